@@ -1,0 +1,1 @@
+"""The random stream, the rejection loop, the Distribution base, checks and sharding."""

@@ -1,0 +1,130 @@
+"""What a parameter may be. Each test is written once and runs on NumPy arrays and on tracers."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvariates.special.arrays import (
+    Array,
+    count_dtype,
+    fail_unless,
+    is_float,
+    known,
+    real_dtype,
+    saturate,
+    tiny,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Constraint:
+    """`safe` stands in for a bad traced value, so that no loop ever sees one."""
+
+    text: str
+    holds: Callable[[Array], Array]
+    safe: Any
+    rank: int = 0
+    integer: bool = False
+
+    def but(self, **changes: Any) -> "Constraint":
+        return dataclasses.replace(self, **changes)
+
+
+class Relation(NamedTuple):
+    """A condition on several parameters or entries, with one truth value for each batch element."""
+
+    holds: Array
+    text: str
+
+
+real = Constraint("finite", lambda x: abs(x) < math.inf, 0)
+bound = Constraint("a number or an infinity", lambda x: abs(x) <= math.inf, 0)
+positive = Constraint("positive and finite", lambda x: (x >= tiny(x)) & (x < math.inf), 1)
+non_negative = Constraint("non-negative and finite", lambda x: (x >= 0) & (x < math.inf), 1)
+probability = Constraint("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
+positive_probability = Constraint("in (0, 1]", lambda x: (x >= tiny(x)) & (x <= 1), 0.5)
+count = Constraint("a non-negative integer", lambda x: x >= 0, 1, integer=True)
+integer = Constraint("an integer", lambda x: x > np.iinfo(x.dtype).min, 0, integer=True)
+weights = non_negative.but(rank=1)
+
+
+def some_positive(values: Array, name: str) -> Relation:
+    return Relation((values >= tiny(values)).any(axis=-1), f"{name} must not be all zero")
+
+
+def as_array(value: Any, owner: str, name: str) -> Array:
+    """A JAX array as it is, and anything else as a NumPy array, which costs no transfer."""
+    if isinstance(value, jax.Array):
+        array = value
+    elif isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
+        array = jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(as_array(x, owner, name)) for x in value)))
+    else:
+        array = np.asarray(value)
+        if array.dtype == object and array.size and all(isinstance(x, int | float) for x in array.flat):
+            array = array.astype(np.float64)
+    numeric = any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
+    if not numeric:
+        raise TypeError(f"{owner}: {name} must be a real number or an array of them, but got {value!r}.")
+    return array
+
+
+def common_real(values: Any) -> np.dtype:
+    """The widest floating type given outright. Python numbers and integers follow the others."""
+    if real_dtype().itemsize == 4:
+        return real_dtype()
+    sizes = set()
+    for value in jax.tree.leaves(values, is_leaf=lambda x: hasattr(x, "_real")):
+        dtype = getattr(value, "_real", getattr(value, "dtype", None))
+        if isinstance(dtype, np.dtype) and is_float(dtype) and not getattr(value, "weak_type", False):
+            sizes.add(dtype.itemsize)
+    return np.dtype(np.float32 if sizes and max(sizes) < 8 else np.float64)
+
+
+def _reject(owner: str, name: str, given: np.ndarray, ok: np.ndarray, allowed: str) -> None:
+    if not ok.all():
+        where = tuple(int(i) for i in np.argwhere(~ok)[0]) if given.ndim else ()
+        place = f" at index {where[0] if len(where) == 1 else where}" if where else ""
+        shown = str(given[where]).replace("nan", "nan (NaN)")
+        raise ValueError(f"{owner}: {name} must be {allowed}, but got {shown}{place}.")
+
+
+def checked(value: Any, constraint: Constraint, dtype: np.dtype, owner: str, name: str) -> Array:
+    """Convert a parameter, and raise if it is concrete and not allowed."""
+    array = as_array(value, owner, name)
+    if array.ndim < constraint.rank or 0 in array.shape[array.ndim - constraint.rank :]:
+        form = "a vector" if constraint.rank == 1 else "a matrix"
+        raise ValueError(f"{owner}: {name} must be {form}, not empty, but has shape {array.shape}.")
+    given = known(array)
+    dtype = count_dtype() if constraint.integer else dtype
+    if given is None:
+        if not constraint.integer:
+            return jax.lax.convert_element_type(array, dtype)
+        if not is_float(array):
+            return array.astype(dtype)
+        whole = (array == jnp.floor(array)) & (jnp.abs(array) < float(jnp.iinfo(dtype).max))
+        return fail_unless(whole, saturate(array, dtype))
+    if constraint.integer:
+        limit = np.iinfo(dtype).max
+        if is_float(given):
+            _reject(owner, name, given, np.isfinite(given) & (np.floor(given) == given), constraint.text)
+        _reject(owner, name, given, abs(given.astype(np.longdouble)) <= limit, f"at most {limit} in size ({dtype}; jax_enable_x64 gives int64)")
+    with np.errstate(over="ignore"):
+        converted = given.astype(dtype, copy=isinstance(array, np.ndarray))
+    _reject(owner, name, given, np.asarray(constraint.holds(converted)), f"{constraint.text} ({dtype})")
+    keep_on_device = isinstance(array, jax.Array) and array.ndim and array.dtype == dtype
+    return array if keep_on_device and not array.weak_type else converted
+
+
+def check_support(support: Any, dtype: np.dtype, owner: str, closed: bool = False) -> tuple[Array, Array]:
+    """The two ends that come with a user's function."""
+    if not hasattr(support, "__len__") or len(support) != 2 or any(np.ndim(end) for end in support):
+        raise ValueError(f"{owner}: support must be a pair of numbers (low, high), but got {support!r}.")
+    low, high = (checked(end, bound, dtype, owner, "support") for end in support)
+    if known(low) is not None and known(high) is not None and not (low <= high if closed else low < high):
+        raise ValueError(f"{owner}: support must have low < high, but got ({low}, {high}).")
+    return low, high

@@ -1,0 +1,177 @@
+"""The counter-addressed random stream.
+
+The 64 bits at a position are Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw, 2011) with the
+position as counter. Purposes and rounds shift the cipher's key by pseudo-random constants, so a
+position can be drawn, or retried, anywhere and in any order, at the cost of one hash.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvariates.special import level, wide
+from jaxvariates.special.arrays import Array, Shape, by_width, take, with_rank
+from jaxvariates.special.level import Level
+from jaxvariates.special.wide import Wide
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_WORD = 2**32 - 1
+
+
+def _rotate(x: Array, count: int) -> Array:
+    return (x << np.uint32(count)) | (x >> np.uint32(32 - count))
+
+
+@jax.jit
+def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> Wide:
+    """Unrolled, so that XLA fuses it with whatever reads the bits."""
+    keys = (*key, key[0] ^ key[1] ^ _PARITY)
+    x, y = counter[0] + keys[0], counter[1] + keys[1]
+    for group in range(1, 6):
+        for count in _ROTATIONS[(group - 1) % 2]:
+            x = x + y
+            y = _rotate(y, count) ^ x
+        x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + np.uint32(group))
+    return Wide(x, y)
+
+
+def _mix(salt: int, label: int) -> int:
+    """SplitMix64's step, run in Python while tracing."""
+    z = (salt + (label + 1) * 0x9E3779B97F4A7C15) % 2**64
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+    z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+    return z ^ z >> 31
+
+
+def gather(x: Array, shape: Shape, index: Array, event_rank: int = 0) -> Array:
+    """The entries at flat positions `index` of x, as if x were broadcast to `shape`."""
+    own = x.shape[: x.ndim - event_rank]
+    event = x.shape[len(own) :]
+    if math.prod(own) == 1:
+        return x.reshape(event)
+    own = (1,) * (len(shape) - len(own)) + own
+    if own != shape:
+        rest, index, stride = index, jnp.zeros_like(index), 1
+        for length, full in zip(own[::-1], shape[::-1], strict=True):
+            if length > 1:
+                index += lax.rem(rest, jnp.full_like(rest, full)) * stride
+            rest, stride = lax.div(rest, jnp.full_like(rest, full)), stride * length
+    return take(x.reshape((math.prod(own), *event)), index)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """An array of independent sources of randomness, one at each position.
+
+    A position's counter is `start + index`. `start` has three words, highest first, or is None
+    for zero. `index` is None for 0, 1, 2, ... in row-major order. Arrays broadcast to `shape`.
+    """
+
+    key: tuple[Array, Array]
+    start: tuple[Array, Array, Array] | None
+    index: Array | None
+    shape: Shape = dataclasses.field(metadata={"static": True})
+    salt: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, key: Array) -> "Stream":
+        """Position 0 of a checked key's stream."""
+        data = key if key.dtype == np.uint32 else jax.random.key_data(key)
+        words = (data[0], data[1 % data.size])
+        if data.size > 2:
+            padded = jnp.pad(data, (0, data.size % 2))
+            for i in range(2, padded.size, 2):
+                words = tuple(threefry(words, (padded[i], padded[i + 1])))
+        # The salt keeps this stream apart from the words that `split` and `fold_in` derive.
+        return cls(words, None, None, (), _mix(0, 0))
+
+    def skip(self, rows: Wide | None, row_size: int) -> "Stream":
+        """Start after this many rows of positions."""
+        if rows is None:
+            return self
+        low, high = (wide.product(word, np.uint32(row_size)) for word in rows[::-1])
+        return self.replace(start=(*high.plus(Wide(np.uint32(0), low.high)), low.low))
+
+    def replace(self, **changes: Any) -> "Stream":
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def indices(self) -> Array:
+        if self.index is not None:
+            return self.index
+        return jnp.arange(self.size, dtype=jnp.uint32).reshape(self.shape)
+
+    def child(self, purpose: int) -> "Stream":
+        """An independent stream for each purpose, at no run-time cost."""
+        return self.replace(salt=_mix(self.salt, purpose + 2))
+
+    def fold(self, number: Array) -> "Stream":
+        """An independent stream for each number, which may be traced or differ by position."""
+        steps = _mix(self.salt, 0)
+        number = with_rank(jnp.asarray(number).astype(jnp.uint32), len(self.shape))
+        key = (
+            self.key[0] + number * np.uint32(steps >> 32 | 1),
+            self.key[1] + number * np.uint32(steps & _WORD | 1),
+        )
+        return self.replace(key=key, salt=_mix(self.salt, 1))
+
+    def spread(self, count: int) -> "Stream":
+        """Add a leading axis of `count` independent copies."""
+        shape = (count, *self.shape)
+        lifted = jax.tree.map(lambda x: with_rank(x, len(shape)), self.replace(index=self.indices()))
+        copies = jnp.arange(count, dtype=jnp.uint32).reshape((count,) + (1,) * len(self.shape))
+        return lifted.replace(shape=shape).fold(copies)
+
+    def take(self, index: Array) -> "Stream":
+        """The sources at some flat positions."""
+        taken = jax.tree.map(lambda x: gather(x, self.shape, index), self)
+        own = index.astype(jnp.uint32) if self.index is None else taken.index
+        return taken.replace(index=own, shape=index.shape)
+
+    def counter(self) -> tuple[Array, Array, Array]:
+        """The three words of each position, highest first."""
+        zero = np.uint32(0)
+        if self.start is None:
+            return zero, zero, self.indices()
+        position = Wide(*self.start[1:]).plus(Wide(zero, self.indices()))
+        return self.start[0] + (position.high < self.start[1]).astype(jnp.uint32), *position
+
+    def bits(self) -> Wide:
+        beyond, high, low = self.counter()
+        key = (
+            (self.key[0] ^ np.uint32(self.salt >> 32)) + beyond * np.uint32(0x9E3779B9),
+            self.key[1] ^ np.uint32(self.salt & _WORD),
+        )
+        return Wide(*(jnp.broadcast_to(word, self.shape) for word in threefry(key, (high, low))))
+
+    def level(self, dtype: np.dtype) -> Level:
+        """A uniform with 64 bits behind it at either end."""
+        return level.from_bits(self.bits(), dtype)
+
+    def pair(self, dtype: np.dtype) -> tuple[Level, Level]:
+        """Two uniforms; in float32, from one hash.
+
+        Each then owns 32 bits and borrows the other's, least significant first. The borrowed
+        bits only matter within 2^-8 of an end, and keep the tails whole.
+        """
+        if by_width(dtype, False, True):
+            return self.child(0).level(dtype), self.child(1).level(dtype)
+        x, y = self.bits()
+        return (
+            level.from_bits(Wide(x, _rotate(y, 16)), dtype),
+            level.from_bits(Wide(y, _rotate(x, 16)), dtype),
+        )
+
+    def key_data(self) -> Array:
+        """The data of a Threefry key at each position, for samplers that take a key."""
+        return jnp.stack(self.bits(), axis=-1)

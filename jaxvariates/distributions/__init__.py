@@ -1,0 +1,1 @@
+"""Named families, combinators, and distributions made from a function or from data."""

@@ -1,0 +1,125 @@
+"""Any scalar distribution, conditioned on an interval."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxvariates.core.distribution import Distribution, check_distribution, no_pathwise_gradient
+from jaxvariates.distributions.intervals import LOG_CANCELLATION, Bounded, log_masses
+from jaxvariates.methods.composition import any_gap
+from jaxvariates.special import level as levels
+from jaxvariates.special import moments, roots
+from jaxvariates.special.arrays import (
+    Array,
+    by_width,
+    confine,
+    convert,
+    fail_unless,
+    known,
+    leading,
+    neighbour,
+    relaxed,
+)
+from jaxvariates.special.control import patch
+from jaxvariates.special.derivatives import implicit, refuse
+from jaxvariates.special.elementary import log, log_add
+from jaxvariates.special.level import Level, Tails
+
+
+class Truncated(Bounded):
+    """The law of d given low <= X <= high, drawn by inversion, so that no draw is wasted.
+
+    It works with logarithms of tails, and stays right where the interval's probability underflows.
+
+    >>> round(float(Truncated(jv.Normal(), 40.0).mean()), 3)
+    40.025
+    """
+
+    def __init__(self, d: Distribution, low: Any = -math.inf, high: Any = math.inf) -> None:
+        self._bound(d, low, high, check_distribution(d, self._name, "d")._kind == "counts")
+        self.base = d._restricted(self.low, self.high)
+        frozen = self._unchecked(**self.__dict__)
+        has_mass = known(_has_mass(lax.stop_gradient(frozen)))
+        if has_mass is not None and not has_mass.all():
+            raise ValueError(f"{self._name}: the interval [low, high] = [{low}, {high}] is empty: it holds no probability of {d!r}.")
+
+    @property
+    def _kind(self) -> str:
+        return self.base._kind
+
+    def _log_total(self) -> Array:
+        total = log_masses(self.base, self.low, self.high, self.high)[0]
+        return jnp.where(total > -jnp.inf, total, jnp.nan)
+
+    def _log_prob(self, x: Array) -> Array:
+        return self.base._log_density(x) - self._log_total()
+
+    def _log_atom(self, x: Array) -> Array:
+        return jnp.where((x >= self.low) & (x <= self.high), self.base._log_atom(x) - self._log_total(), -jnp.inf)
+
+    def _log_tails(self, x: Array) -> Tails:
+        x = convert(x, self.low.dtype)
+        below, above = log_masses(self.base, self.low, self._clip(x), self.high)
+        total = log_add(below, above)
+        return levels.reconciled(below - total, above - total)
+
+    def _through_base(self, level: Level) -> tuple[Array, Array, Array]:
+        """The base's quantile at the matching level, whether that level is too coarse, and the mass."""
+        ends = jnp.stack(jnp.broadcast_arrays(self.base._preceding(self.low), self.high, jnp.zeros(self.batch_shape, self.low.dtype))[:2])
+        log_cdf, log_sf = self.base._tails(ends)
+        if self._whole:
+            log_sf = jnp.where(ends == jnp.iinfo(ends.dtype).max, -jnp.inf, log_sf)
+        total = self._log_total()
+        # Each side is a sum of positive terms, scaled by its greatest value so as not to underflow.
+        scales = lax.stop_gradient((jnp.maximum(log_cdf[0], total), jnp.maximum(log_sf[1], total)))
+        below = jnp.exp(log_cdf[0] - scales[0]) + level.p * jnp.exp(total - scales[0])
+        above = jnp.exp(log_sf[1] - scales[1]) + level.q * jnp.exp(total - scales[1])
+        p, q = below * jnp.exp(scales[0]), above * jnp.exp(scales[1])
+        upper = p > q
+        log_tail = log(jnp.where(upper, above, below)) + jnp.where(upper, scales[1], scales[0])
+        matching = levels.from_tail(jnp.where(upper, q, p), upper)
+        matching = matching._replace(log_p=jnp.where(upper, matching.log_p, log_tail), log_q=jnp.where(upper, log_tail, matching.log_q))
+        x = self.base._quantile(matching)
+        return jnp.clip(x, *self._support()) if self._whole else confine(x, *self._support()), total < jnp.minimum(*scales) + LOG_CANCELLATION, total
+
+    def _invert(self, level: Level) -> Array:
+        if self._kind not in ("continuous", "counts"):
+            x, _, total = self._through_base(level)
+            return fail_unless(~jnp.isnan(total), x)
+        fixed, target = lax.stop_gradient((self, level))
+        x, coarse, total = fixed._through_base(target)
+        low, high = fixed._support()
+
+        def solve() -> Array:
+            if self._whole:
+                return roots.solve_integer(fixed._tails, target, x, low, high)
+            guess = low + target.p * (high - low)
+            return roots.solve_real(fixed._tails, lambda x: fixed.base._log_density(x) - total, target, guess, low, high)
+
+        x = fail_unless(~jnp.isnan(total), patch(coarse, solve, x))
+        return x if self._whole else implicit(self, confine(x, jnp.minimum(neighbour(low, 1), high), jnp.maximum(neighbour(high, -1), low)), level)
+
+    def _moments(self) -> tuple[Array, Array]:
+        if not self._whole:
+            return super()._moments()
+        first, last = self._outer_quantiles(by_width(self._real, 1e-10, 1e-18), self.batch_shape)
+        steps = leading(jnp.arange(4096, dtype=first.dtype), first)
+        masses = jnp.exp(self._log_density(first + steps))
+        mean, variance = moments.weighted_moments(steps.astype(self._real), masses / jnp.sum(masses, axis=0))
+        return patch(last - first >= 4096, lambda: Distribution._moments(self), (first + mean, variance))
+
+    def _guard(self, x: Array) -> Array:
+        if self._kind != "continuous":
+            sources = self if self._kind != "atoms" else (self.low, self.high)
+            return refuse(x, sources, no_pathwise_gradient("a truncated distribution with atoms moves mass between them"))
+        cause = "the truncated distribution has a gap, across which mass would move"
+        return refuse(x, self, no_pathwise_gradient(cause), lambda inputs, _: any_gap(inputs[0].base))
+
+
+@jax.jit
+@relaxed
+def _has_mass(dist: Truncated) -> Array:
+    return ~jnp.isnan(dist._sanitized()._log_total())

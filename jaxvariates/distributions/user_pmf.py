@@ -1,0 +1,206 @@
+"""A distribution of integers from its unnormalised log mass function.
+
+Around the mode every integer has a cell of its own. Further out, cells widen geometrically to the
+end of the integer range, and the mass within one is a quadratic through three of its points.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvariates.core.compaction import fill_where
+from jaxvariates.core.constraints import check_support
+from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.function import Function
+from jaxvariates.core.node import Unit, witness
+from jaxvariates.core.stream import gather
+from jaxvariates.distributions.intervals import whole_bound
+from jaxvariates.methods.numerical_inversion import masked
+from jaxvariates.special import level as levels
+from jaxvariates.special import moments, peaks, roots
+from jaxvariates.special.arrays import (
+    Array,
+    add,
+    by_width,
+    count_dtype,
+    eps,
+    known,
+    lookup,
+    real_dtype,
+    relaxed,
+    saturate,
+)
+from jaxvariates.special.cells import cell_at, cell_of, tail_masses
+from jaxvariates.special.derivatives import push_forward, with_rule
+from jaxvariates.special.elementary import log, masked_log
+from jaxvariates.special.level import Level, Tails
+
+_SINGLE_CELLS = 2**14
+_MOST_SINGLE_CELLS = 2**22
+_WIDE_CELLS = 2048
+
+
+def _tolerance(dtype: np.dtype) -> float:
+    return float(by_width(dtype, 1e-6, 1e-9))
+
+
+class TabulatedPmf(Unit, Distribution):
+    """Cell i holds edges[i] <= k < edges[i + 1]. `u_error` is the cdf's error, measured at set-up."""
+
+    _kind = "counts"
+    _failure = "from_log_pmf fails if its set-up did, or if its leaves changed afterwards: build it again from the new values."
+
+    def __init__(self, log_pmf: Function, low: Array, high: Array, singles: int) -> None:
+        self.log_pmf, self.low, self.high, self._singles = log_pmf, low, high, singles
+        self._dtype_of_masses = real = real_dtype()
+        self._witness = witness((log_pmf, jnp.zeros((), real)))
+        function = lax.stop_gradient(log_pmf)
+        ends = low.astype(real), high.astype(real)
+        grid = jnp.round(peaks.scan_grid(jnp.clip(0.0, *ends), ends[0] - 0.4, ends[1] + 0.4))
+        mode, self._shift = peaks.maximum(lambda k: masked(function, jnp.round(k), k, -jnp.inf), grid)
+        self._mode = jnp.round(mode)
+        stop = add(high, jnp.ones_like(high))
+        start = jnp.maximum(jnp.minimum(add(saturate(self._mode, low.dtype), jnp.asarray(-singles // 2, low.dtype)), add(stop, jnp.asarray(-singles, low.dtype))), low)
+        limit = np.iinfo(low.dtype).max
+        reach = np.minimum(np.geomspace(singles // 2, limit, _WIDE_CELLS + 1)[1:] - singles // 2, limit - 2**12).astype(low.dtype)
+        offsets = np.concatenate([-reach[::-1], np.arange(singles + 1), np.minimum(reach, limit - singles) + singles]).astype(low.dtype)
+        self._edges = jnp.clip(add(start, jnp.asarray(offsets)), low, stop).at[0].set(low).at[-1].set(stop)
+
+        law = self._unchecked(**{**self.__dict__, "log_pmf": function})
+        a, b = self._edges[:-1], self._edges[1:]
+        middle = a + ((b - a) >> 1)
+        whole, left, right = law._sum(jnp.stack([a, a, middle]), jnp.stack([b, middle, b]))
+        self._stored = law._tabulate(whole)
+        total = self._stored[2]
+        outermost = ((high == limit) & (b > limit // 2)) | ((low == -limit) & (a < -(limit // 2)))
+        escaping = jnp.sum(jnp.where(outermost, whole, 0)) / total
+        undefined = ~(function(a) < jnp.inf) & (b > a) & (jnp.maximum(jnp.roll(whole, 1), jnp.roll(whole, -1)) > 1e-9 * total)
+        error = jnp.max(jnp.abs(jnp.cumsum(left + right - whole))) / total + escaping + eps(total)
+        self.u_error = jnp.where(jnp.any(undefined), jnp.nan, error)
+
+    @property
+    def _real(self) -> np.dtype:
+        return self._dtype_of_masses
+
+    def _own_valid(self) -> Array:
+        def one(law: TabulatedPmf, _: Array) -> Array:
+            fresh = jnp.all(witness((law.log_pmf, jnp.zeros((), law._real))) == law._witness)
+            return fresh & (law.u_error <= _tolerance(law._real))
+
+        return self._over_batch(one, jnp.zeros(()))
+
+    def _evaluate(self, function: Any, *arguments: Any) -> Any:
+        return self._over_batch(function, *arguments)
+
+    def _support(self) -> tuple[Array, Array]:
+        return self.low, self.high
+
+    def _log_weight(self, k: Array, floor: float = -math.inf) -> Array:
+        shift, mode = lax.stop_gradient((self._shift, self._mode))
+        return masked(self.log_pmf, k.astype(self._real), mode, shift + floor) - shift
+
+    def _rule(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """Three points of a <= k < b and their weighted masses; exact for a quadratic."""
+        last = jnp.maximum(b - a - 1, 0)
+        span, half = last.astype(self._real), (last >> 1).astype(self._real)
+        inner = jnp.where(last > 1, (span * span - 1) / 6 * (span / jnp.maximum(half * (span - half), 1)), 0)
+        outer = jnp.where(last > 0, 0.5 * (span + 1) - inner * half / jnp.maximum(span, 1), 0)
+        weights = jnp.where(b > a, jnp.stack([span + 1 - inner - outer, inner, outer]), 0)
+        points = jnp.stack([a, a + (last >> 1), a + last])
+        return points, weights * jnp.exp(jnp.where(b > a, self._log_weight(points, by_width(span, -90, -600)), -jnp.inf))
+
+    def _sum(self, a: Array, b: Array) -> Array:
+        return jnp.sum(self._rule(a, b)[1], axis=0)
+
+    def _tabulate(self, masses: Array) -> tuple[Array, Array, Array]:
+        below, above = tail_masses(masses)
+        return below / below[-1], above / above[0], below[-1]
+
+    def _log_prob(self, k: Array) -> Array:
+        return self._log_weight(k) - log(_live(self)[2])
+
+    def _tails_in(self, cell: Array, k: Array) -> Tails:
+        below, above, total = _live(self)
+        below, above = lookup(below, cell), lookup(above, cell + 1)
+        a, b = lookup(self._edges, cell), lookup(self._edges, cell + 1)
+        parts = self._sum(jnp.stack([a, k + 1]), jnp.stack([k + 1, b])) / total
+        return levels.reconciled(masked_log(below + parts[0]), masked_log(above + parts[1]))
+
+    def _log_tails(self, k: Array) -> Tails:
+        k = saturate(k, count_dtype())
+        return self._tails_in(cell_of(self._edges, k), k)
+
+    def _locate(self, level: Level) -> Array:
+        cell = cell_at(*self._stored[:2], level)
+        first = lookup(self._edges, cell)
+
+        def solve(index: Array) -> Array:
+            own, tail, upper = (jnp.broadcast_to(gather(y, cell.shape, index), index.shape) for y in (cell, level.tail, level.upper))
+            a, b = lookup(self._edges, own), lookup(self._edges, own + 1)
+            return roots.solve_integer(functools.partial(self._tails_in, own), levels.from_tail(tail, upper), a, a, b - 1)
+
+        return fill_where(lookup(self._edges, cell + 1) - first > 1, solve, first)
+
+    def _invert(self, level: Level) -> Array:
+        law, level = lax.stop_gradient((self, level))
+        return law._over_batch(TabulatedPmf._locate, level)
+
+    def _moments(self) -> tuple[Array, Array]:
+        def one(law: TabulatedPmf, _: Array) -> tuple[Array, Array]:
+            points, masses = (y.ravel() for y in law._rule(law._edges[:-1], law._edges[1:]))
+            remote = jnp.abs(points) > np.iinfo(points.dtype).max // 2
+            return moments.weighted_moments(points.astype(law._real), masses / jnp.sum(masses), remote)
+
+        return self._over_batch(one, jnp.zeros(()))
+
+    def _restricted(self, low: Array, high: Array) -> Any:
+        if np.ndim(low) or np.ndim(high) or self.batch_shape:
+            return self
+        return _set_up(self.log_pmf, jnp.maximum(self.low, low), jnp.minimum(self.high, high), self._singles)
+
+    def __repr__(self) -> str:
+        return f"from_log_pmf({self.log_pmf!r})"
+
+
+def _live_rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    return _live(*primals), push_forward(lambda law: law._tabulate(law._sum(law._edges[:-1], law._edges[1:])), primals, tangents)[1]
+
+
+@with_rule(_live_rule)
+def _live(law: TabulatedPmf) -> tuple[Array, Array, Array]:
+    """The stored sums, which are added up again only if a derivative is asked for."""
+    return law._stored
+
+
+_set_up = jax.jit(relaxed(lambda *arguments: TabulatedPmf(*arguments)), static_argnums=3)
+
+
+def from_log_pmf(log_pmf: Callable, support: tuple[Any, Any] = (0, math.inf)) -> Distribution:
+    """The distribution on the integers of `support`, ends included, with this unnormalised log mass.
+
+    The function takes one point, as a whole float, or as an integer if it indexes with it.
+
+    >>> round(float(from_log_pmf(lambda k: -k * jnp.log(2.0)).mean()), 4)
+    1.0
+    """
+    check_support(support, real_dtype(), "from_log_pmf", closed=True)
+    low, high = whole_bound(support[0], "ceil", "from_log_pmf", "support"), whole_bound(support[1], "floor", "from_log_pmf", "support")
+    singles = _SINGLE_CELLS
+    if known(low) is not None and known(high) is not None and int(high) - int(low) < _MOST_SINGLE_CELLS:
+        singles = max(singles, 1 << (int(high) - int(low)).bit_length())
+    law = _set_up(Function.of_count(log_pmf, "log_pmf", real_dtype(), keep_offset=False), low, high, singles)
+    error = known(law.u_error)
+    if error is not None and np.isnan(error):
+        raise ValueError("from_log_pmf: found no mass, or log_pmf is NaN or infinite beside its mass. Check `support`.")
+    if error is not None and error > _tolerance(law._real):
+        raise ValueError(
+            f"from_log_pmf: reached a u-error of {error:.1e} only. The masses do not have a finite sum within the integer "
+            "range, or are rough far from their mode. Give a finite `support`, and check that log_pmf returns a logarithm."
+        )
+    return law

@@ -1,0 +1,91 @@
+"""The alias method (Walker, 1977): a bucket, then a choice between it and its alias.
+
+Needs weights. A draw is one uniform and three lookups, whatever the weights. The set-up pairs light
+and heavy buckets by prefix sums (Huebschle-Schneider and Sanders, 2019), in O(K log K) parallel work.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxvariates.core.stream import Stream
+from jaxvariates.methods.tables import Table, check_table, check_weights, integer_weights
+from jaxvariates.special import wide
+from jaxvariates.special.arrays import Array, Shape, count_dtype, lookup, relaxed
+from jaxvariates.special.control import first_true, running_sum
+from jaxvariates.special.level import Level
+from jaxvariates.special.wide import Wide
+
+
+def _pair_up(shares: Wide, capacity: Wide) -> tuple[Wide, Array]:
+    """Lay the light buckets' deficits and the heavy ones' surpluses along the same line.
+
+    A light bucket is filled by the heavy one whose surplus covers the start of its deficit. A heavy
+    one that overshoots by doing so becomes light by that much, and is filled by the next heavy one.
+    """
+    size, zero = shares.high.size, wide.constant(0)
+    heavy = capacity.below(shares)
+    deficit = zero.where(heavy, capacity.minus(shares))
+    deficits, surpluses = deficit.cumsum(), shares.minus(capacity).where(heavy, zero).cumsum()
+    lines = Wide(*(jnp.concatenate(words) for words in zip(surpluses, deficits, strict=True)))
+    point = surpluses.minus(wide.constant(1)).where(heavy, deficits.minus(deficit))
+    start = jnp.where(heavy, size, 0)
+    partner = first_true(lambda i: point.below(lines.at(start + i)), size, (size,))
+    overshoot = deficits.at(partner).minus(surpluses)
+    heavies_so_far = running_sum(heavy.astype(jnp.int32))
+    places = jnp.arange(size, dtype=jnp.int32)
+    by_rank = places.at[jnp.where(heavy, heavies_so_far - 1, size)].set(places, mode="drop")
+    return capacity.minus(overshoot).where(heavy, shares), jnp.where(heavy, lookup(by_rank, heavies_so_far), partner)
+
+
+class AliasTable(Table):
+    """Padded to a power of two, so that a uniform's leading bits are the bucket."""
+
+    def __init__(self, weights: Array) -> None:
+        shares, self.valid = integer_weights(weights)
+        self.size = weights.shape[-1]
+        bits = max(1, (self.size - 1).bit_length())
+        padding = [(0, 0)] * (weights.ndim - 1) + [(0, 2**bits - self.size)]
+
+        def build(high: Array, low: Array) -> tuple[Array, Array, Array]:
+            kept, aliases = _pair_up(Wide(high, low), wide.constant(2 ** (63 - bits)))
+            return *kept, aliases
+
+        build_rows = jnp.vectorize(build, signature="(k),(k)->(k),(k),(k)")
+        high, low, self.aliases = build_rows(*(jnp.pad(word, padding) for word in shares))
+        self.kept = Wide(high, low)
+
+    def _draw(self, stream: Stream) -> Array:
+        u, shift = stream.bits().halved(), 32 - self.aliases.shape[-1].bit_length()
+        bucket = (u.high >> shift).astype(jnp.int32)
+        stays = Wide(u.high & (2**shift - 1), u.low).below(self.kept.at(bucket))
+        return jnp.where(stays, bucket, lookup(self.aliases, bucket)).astype(count_dtype())
+
+    def _invert(self, level: Level) -> Array:
+        raise self._lacks("quantile", "use a cutpoint table, which is monotone in the uniform")
+
+
+build_aliases = jax.jit(relaxed(lambda weights: AliasTable(weights)))
+
+
+def alias_table(weights: Any) -> AliasTable:
+    """The table for `alias`, from non-negative weights along the last axis, which may be traced."""
+    return build_aliases(check_weights(weights, "alias_table"))
+
+
+def alias(
+    key: Array,
+    table: AliasTable,
+    shape: int | Shape = (),
+    *,
+    dtype: Any = None,
+    offset: Any = 0,
+    out_sharding: Any = None,
+) -> jax.Array:
+    """Draw indices in constant time.
+
+    >>> alias(jax.random.key(0), alias_table([0, 0, 2]), 3).tolist()
+    [2, 2, 2]
+    """
+    return check_table(table, AliasTable, "alias").sample(key, shape, dtype, offset=offset, out_sharding=out_sharding)

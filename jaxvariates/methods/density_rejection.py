@@ -1,0 +1,113 @@
+"""Transformed density rejection (Hoermann, 1995), with T(f) = -1 / sqrt(f).
+
+Needs a density for which T(f) is concave: every log-concave one, and tails as heavy as Cauchy's.
+The set-up puts tangents at 64 quantiles, by autodiff, and checks the class on the whole mesh.
+Draws are exact, and the squeeze settles most of them without the density.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvariates.core.stream import Stream
+from jaxvariates.methods.alias import AliasTable
+from jaxvariates.methods.numerical_inversion import InvertedDensity, Source
+from jaxvariates.methods.screening import Proposal, Screening, rounding_slack
+from jaxvariates.special import level as levels
+from jaxvariates.special import normal
+from jaxvariates.special.arrays import Array, confine, fail_unless, lookup, neighbour
+from jaxvariates.special.cells import cell_of
+from jaxvariates.special.derivatives import implicit
+from jaxvariates.special.elementary import log, masked_log
+
+LEAST_ACCEPTANCE = 0.95
+
+
+class _Pieces(NamedTuple):
+    """From each tangent point a piece runs left and one right, to where the next tangent is lower."""
+
+    start: Array
+    log_height: Array
+    slope: Array
+    length: Array
+    log_squeeze_ratio: Array
+
+    def at(self, index: Array) -> "_Pieces":
+        return _Pieces(*(lookup(column, index) for column in self))
+
+    def log_envelope(self, x: Array) -> Array:
+        return self.log_height - 2 * masked_log(1 - 0.5 * self.slope * (x - self.start))
+
+
+class _Envelope(Screening):
+    _kind = "continuous"
+
+    def __init__(self, density: "EnvelopedDensity") -> None:
+        self.density = density
+
+    def _ready(self) -> Array:
+        return self.density._own_valid()
+
+    def _log_target(self, x: Array) -> Array:
+        return self.density._log_prob(x)
+
+    def _propose(self, stream: Stream) -> Proposal:
+        piece = self.density._envelope.at(self.density._chooser._draw(stream.child(0)))
+        along, height = stream.child(1).pair(piece.start.dtype)
+        shrink = 1 / (1 - 0.5 * piece.slope * piece.length)
+        x = piece.start + along.p * piece.length * shrink / (along.q + along.p * shrink)
+        low, high = self.density._support()
+        x = confine(x, neighbour(low, 1), neighbour(high, -1))
+        envelope = piece.log_envelope(x)
+        return Proposal(x, height.log_p, envelope, envelope + piece.log_squeeze_ratio)
+
+
+class EnvelopedDensity(InvertedDensity):
+    """Drawn by rejection; `acceptance_rate` is the density's area over the envelope's."""
+
+    _failure = InvertedDensity._failure + " With method='rejection', -1/sqrt(density) must be concave."
+
+    def __init__(self, source: Source, center: Array) -> None:
+        super().__init__(source, center)
+        law = self._replace(_source=lax.stop_gradient(source))
+        law._freeze()
+        edges, below, above = law._stored[:3]
+        scores = jnp.linspace(-4.2, 4.2, 64, dtype=edges.dtype)
+        x = law._solve(levels.from_logs(*normal.log_tails(scores)))
+        log_f, slope = jax.jvp(law._log_prob, (x,), (jnp.ones_like(x),))
+        ends = edges[jnp.sum(below <= 0) - 1], edges[jnp.sum(above > 0)]
+
+        # In units of T(f) at the left point, the right point's is `ratio`.
+        gap, ratio = jnp.diff(x), jnp.exp(-0.5 * jnp.diff(log_f))
+        crossing = (1 - ratio - 0.5 * ratio * slope[1:] * gap) / (0.5 * (slope[:-1] - ratio * slope[1:]))
+        crossing = jnp.where((crossing > 0) & (crossing < gap), crossing, 0.5 * gap)
+        borders = jnp.concatenate([ends[0][None], x[:-1] + crossing, ends[1][None]])
+        pieces = _Pieces(*(jnp.repeat(y, 2) for y in (x, log_f, slope)), jnp.repeat(borders, 2)[1:-1] - jnp.repeat(x, 2), 0)
+        secant = log_f[:-1] - 2 * log(1 + (ratio - 1) * jnp.where(gap > 0, crossing / gap, 0))
+        secant = jnp.pad(jnp.repeat(secant, 2), 1, constant_values=-jnp.inf)
+        roof = pieces.log_envelope(pieces.start + pieces.length)
+        # The ratio of secant to tangent is least at a piece's far end.
+        self._envelope = pieces._replace(log_squeeze_ratio=jnp.minimum(secant - roof, 0) - 1e-4)
+        areas = jnp.abs(pieces.length) * jnp.exp(0.5 * (pieces.log_height + roof))
+        self._chooser = AliasTable(areas)
+
+        points = jnp.clip(0.5 * (edges[1:] + edges[:-1]), neighbour(ends[0], 1), neighbour(ends[1], -1))
+        piece = self._envelope.at(cell_of(jnp.append(jnp.stack([borders[:-1], x], axis=1).ravel(), ends[1]), points))
+        target, envelope = law._log_prob(points), piece.log_envelope(points)
+        slack = rounding_slack(target, envelope)
+        bounded = (target <= envelope + slack) & (envelope + piece.log_squeeze_ratio <= target + slack)
+        self.acceptance_rate = fail_unless(jnp.all(bounded), jnp.minimum(1 / jnp.sum(areas), 1))
+
+    def _own_valid(self) -> Array:
+        return super()._own_valid() & (self.acceptance_rate >= LEAST_ACCEPTANCE)
+
+    def _draw(self, stream: Stream) -> Array:
+        def draw(law: EnvelopedDensity, index: Array | None) -> Array:
+            return _Envelope(law)._draw(stream if index is None else stream.take(index))
+
+        fixed = lax.stop_gradient(self)
+        positions = jnp.arange(stream.size, dtype=np.int32).reshape(stream.shape) if self.batch_shape else None
+        return implicit(self, fixed._over_batch(draw, positions))

@@ -1,0 +1,84 @@
+"""Gamma variates by Marsaglia and Tsang's method (2000): a cubed normal, accepted over 95% of the time.
+
+Below concentration 1, a draw at a + 1 is multiplied by U^(1/a). That factor is kept as a logarithm,
+since it underflows, and it carries the implicit derivative of the whole variate.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxvariates.core import engine
+from jaxvariates.core.stream import Stream
+from jaxvariates.special import normal
+from jaxvariates.special.arrays import Array, by_width, huge
+from jaxvariates.special.control import patch
+from jaxvariates.special.derivatives import pointwise, with_rule
+from jaxvariates.special.elementary import log, polynomial
+from jaxvariates.special.incomplete import log_gamma_slope
+
+
+class GammaVariate(NamedTuple):
+    """core * exp(log_factor)."""
+
+    core: Array
+    log_factor: Array
+
+    @property
+    def value(self) -> Array:
+        return self.core * jnp.exp(self.log_factor)
+
+    @property
+    def log(self) -> Array:
+        return log(self.core) + self.log_factor
+
+    def rescaled(self) -> Array:
+        """The values along axis 0 times a common factor, so that the largest cannot underflow."""
+        return self.core * jnp.exp(self.log_factor - jnp.max(self.log_factor, axis=0))
+
+
+def _attempt(stream: Stream, _: Array, d: Array) -> Array:
+    first, second = stream.pair(d.dtype)
+    y = normal.quantile(first) * lax.rsqrt(9 * d)
+    # The log of the acceptance ratio is 3 d times what is left of log(1 + y) after its cubic.
+    # Summing that remainder directly avoids the cancellation that spoils a large concentration.
+    terms = [(-1) ** (k + 1) / k for k in range(4, by_width(d, 10, 20))]
+    near = jnp.abs(y) < 0.1
+    remainder = jnp.where(near, (y * y) ** 2 * polynomial(terms, y), log(1 + y) - y * (1 - y * (0.5 - y / 3)))
+    value = jnp.where(near, d + d * y * (3 + y * (3 + y)), d * (1 + y) ** 3)
+    return jnp.where(second.p < jnp.exp(3 * (d * remainder)), value, jnp.nan)
+
+
+@engine.kernel
+def _core(stream: Stream, a: Array) -> Array:
+    return engine.retry(_attempt, stream, jnp.where(a < 1, a + 2 / 3, a - 1 / 3), engine.all_failed(stream, a.dtype))
+
+
+@engine.kernel
+def _log_factor(stream: Stream, a: Array) -> Array:
+    return patch(a < 1, lambda: jnp.maximum(stream.level(a.dtype).log_p / a, -0.25 * huge(a)), jnp.zeros(stream.shape, a.dtype))
+
+
+def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    a, core, _ = primals
+    log_factor = _with_derivative(*primals)
+    slope = pointwise(log_gamma_slope, *jnp.broadcast_arrays(a, log(core) + log_factor))
+    return log_factor, jnp.minimum(slope, huge(a) * 2.0**-20) * tangents[0]
+
+
+@with_rule(_implicit_rule)
+def _with_derivative(a: Array, core: Array, log_factor: Array) -> Array:
+    return log_factor
+
+
+def standard_gamma(stream: Stream, a: Array) -> GammaVariate:
+    core = _core(stream.child(0), a)
+    return GammaVariate(core, _with_derivative(a, core, _log_factor(stream.child(1), a)))
+
+
+def gamma_stack(stream: Stream, *concentrations: Array) -> GammaVariate:
+    """Independent variates along a new leading axis, from one run of the engine."""
+    stacked = jnp.stack(jnp.broadcast_arrays(*concentrations))
+    padded = stacked.reshape(stacked.shape[:1] + (1,) * (len(stream.shape) + 1 - stacked.ndim) + stacked.shape[1:])
+    return standard_gamma(stream.spread(len(concentrations)), padded)

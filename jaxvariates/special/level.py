@@ -1,0 +1,97 @@
+"""A probability that keeps its precision at both ends of (0, 1)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvariates.special import wide
+from jaxvariates.special.arrays import Array
+from jaxvariates.special.elementary import LOG_2, log, log1mexp, log1p, masked_log
+from jaxvariates.special.wide import Wide
+
+Tails = tuple[Array, Array]
+
+
+class Level(NamedTuple):
+    """p and q = 1 - p with their logarithms. XLA drops the forms that a caller does not read."""
+
+    p: Array
+    q: Array
+    log_p: Array
+    log_q: Array
+    bits: Wide | None = None
+
+    @property
+    def upper(self) -> Array:
+        return self.p > self.q
+
+    @property
+    def tail(self) -> Array:
+        return jnp.where(self.upper, self.q, self.p)
+
+    @property
+    def log_tail(self) -> Array:
+        return jnp.where(self.upper, self.log_q, self.log_p)
+
+    @property
+    def log_both_tails(self) -> Array:
+        """log(2 tail), with relative accuracy near the median."""
+        central = self.tail > 0.1
+        return jnp.where(central, log(2 * jnp.where(central, self.tail, 0.5)), self.log_tail + LOG_2)
+
+    def doubled(self) -> "Level":
+        """The level of |X| for a symmetric X."""
+        q = 2 * self.tail
+        return Level(1 - q, q, masked_log(1 - q), self.log_both_tails)
+
+    def flipped(self, where: Array = True) -> "Level":
+        """The level 1 - p."""
+        pairs = (self.q, self.p), (self.p, self.q), (self.log_q, self.log_p), (self.log_p, self.log_q)
+        return Level(*(jnp.where(where, new, old) for new, old in pairs))
+
+    def fixed_point(self) -> Wide:
+        """The integer u below 2^63 such that F >= p just when F * 2^63 > u."""
+        if self.bits is not None:
+            return self.bits.halved()
+        tail, last = wide.from_float(self.tail * 2.0**63), wide.constant(2**63 - 1)
+        lower = tail.minus(Wide(np.uint32(0), ((tail.high | tail.low) > 0).astype(jnp.uint32)))
+        return last.minus(tail).where(self.upper, lower)
+
+
+def from_tail(tail: Array, upper: Array, bits: Wide | None = None) -> Level:
+    """The level that lies `tail` from 1 where `upper`, and from 0 elsewhere."""
+    p, q = jnp.where(upper, 1 - tail, tail), jnp.where(upper, tail, 1 - tail)
+    # The second terms restore what rounding 1 - tail lost, at no second logarithm.
+    log_p = log(p) + jnp.where(upper, (1 - p) - q, 0)
+    log_q = log(q) + jnp.where(upper, 0, (1 - q) - p)
+    return Level(p, q, log_p, log_q, bits)
+
+
+def from_bits(bits: Wide, dtype: np.dtype) -> Level:
+    """The level (bits + 1/2) / 2^64."""
+    flip = (bits.high.astype(jnp.int32) >> 31).astype(jnp.uint32)
+    high, low = (bits.high ^ flip).astype(jnp.int32), bits.low ^ flip
+    tail = high.astype(dtype) * 2.0**-32 + (low.astype(dtype) * 2.0**-64 + 2.0**-65)
+    return from_tail(tail, flip != 0, bits)
+
+
+def from_probability(p: Array) -> Level:
+    return Level(p, 1 - p, log(p), log1p(-p))
+
+
+def from_logs(log_p: Array, log_q: Array) -> Level:
+    return Level(jnp.exp(log_p), jnp.exp(log_q), log_p, log_q)
+
+
+def both_tails(log_tail: Array, upper: Array) -> Tails:
+    """(log cdf, log sf) from whichever of them is known."""
+    log_tail = jnp.where(log_tail > 0, 0, log_tail)
+    log_rest = log1mexp(log_tail)
+    return jnp.where(upper, log_rest, log_tail), jnp.where(upper, log_tail, log_rest)
+
+
+def reconciled(log_cdf: Array, log_sf: Array) -> Tails:
+    """Two estimates of the tails, the larger replaced by the complement of the smaller."""
+    upper = log_sf < log_cdf
+    return both_tails(jnp.where(upper, log_sf, log_cdf), upper)

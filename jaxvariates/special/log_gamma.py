@@ -1,0 +1,86 @@
+"""Ratios of gamma functions without cancellation, after Loader's saddle-point form (2000).
+
+JAX's `gammaln` is accurate, but in float32 a difference of two large values of it is not.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxvariates.special import coefficients
+from jaxvariates.special.arrays import Array, by_width, huge, tiny
+from jaxvariates.special.elementary import log, log1p, log1p_deficit, polynomial, rational
+
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
+
+def _stirling(x: Array) -> tuple[int, tuple[float, ...]]:
+    """How far to shift an argument up, and the series that is then accurate."""
+    return by_width(x, (3, _STIRLING[:4]), (10, _STIRLING))
+
+
+@jax.jit
+def factorial_excess(k: Array) -> Array:
+    """log k! - (k log k - k), for real k >= 0."""
+    shift, series = _stirling(k)
+    inverse = 1 / (k + shift)
+    falling = math.prod((k + i) * inverse for i in range(1, shift))
+    return (
+        (k * log1p(shift / jnp.maximum(k, 1e-30)) - shift)
+        - 0.5 * log(falling * falling * inverse * (0.5 / math.pi))
+        + inverse * polynomial(series, inverse * inverse)
+    )
+
+
+@jax.jit
+def log_factorial(a: Array) -> Array:
+    """log Gamma(1 + a), with relative accuracy as a goes to 0."""
+    small, large = jnp.where(a < 1, a, 0), jnp.where(a < 1, 1, a)
+    near_zero = small * (small - 1) * rational(coefficients.LOG_GAMMA, small)
+    return jnp.where(a < 1, near_zero, factorial_excess(large) + large * (log(large) - 1))
+
+
+@jax.jit
+def deviance(k: Array, mean: Array, gap: Array, log_mean: Array | None = None) -> Array:
+    """k log(k / mean) - gap, where gap = k - mean. `log_mean` serves where the mean underflows."""
+    divisor = jnp.where(k > 0, k, 1)
+    ratio = mean / divisor
+    log_ratio = log(ratio)
+    if log_mean is not None:
+        normal = (ratio > tiny(ratio)) & (ratio < huge(ratio)) & (mean > tiny(mean))
+        log_ratio = jnp.where(normal, log_ratio, log_mean - log(divisor))
+    near = k * log1p_deficit(-gap / divisor, log_ratio)
+    return jnp.where(k > 0, jnp.where(ratio < 4, near, -gap - k * log_ratio), mean)
+
+
+def log_poisson(k: Array, mean: Array, gap: Array, log_mean: Array | None = None) -> Array:
+    """log(mean^k exp(-mean) / k!) for real k >= 0, where gap = k - mean."""
+    return -deviance(k, mean, gap, log_mean) - factorial_excess(k)
+
+
+@jax.jit
+def log_rising(b: Array, a: Array) -> tuple[Array, Array]:
+    """(m, r) with log(Gamma(b + a) / Gamma(b)) = a log m + r, and r accurate relative to a <= 1."""
+    shift, series = _stirling(b)
+    growth = a / b
+    for i in range(1, shift):
+        growth += a / (b + i) * (1 + growth)
+    c = b + shift
+    u, v = 1 / c, 1 / (c + a)
+    # The difference of Stirling's series at u and v, with the factor v - u taken out.
+    difference, value = 0.0, 0.0
+    for coefficient in [x for term in series for x in (term, 0.0)][-2::-1]:
+        value = value * u + coefficient
+        difference = difference * v + value
+    rest = (c - 0.5) * log1p(a * u) - a - a * u * v * difference - log1p(growth)
+    return c + a, rest
+
+
+def log_central_binomial(t: Array) -> Array:
+    """log(Gamma(1 + 2t) / Gamma(1 + t)^2), by its zeta series where that difference cancels."""
+    import scipy.special  # Slow to import, and rarely needed.
+
+    series = [(-1) ** k * float(scipy.special.zeta(k)) * (2**k - 2) / k for k in range(2, by_width(t, 12, 26))]
+    small = jnp.minimum(t, 0.1)
+    return jnp.where(t < 0.1, small * small * polynomial(series, small), log_factorial(2 * t) - 2 * log_factorial(t))

@@ -1,0 +1,77 @@
+"""Power laws that stand in for a density right beside a pole.
+
+Floats are too coarse there for quadrature: in float32, Beta(1/2, 1/2) has mass 1.5e-4 between 1
+and the float before it. A cap covers [anchor, anchor + reach], where reach has either sign.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvariates.special.arrays import Array, by_width, neighbour
+from jaxvariates.special.elementary import masked_log
+from jaxvariates.special.peaks import octaves
+
+
+class Caps(NamedTuple):
+    """A reach of zero means that there is no pole on that side of that anchor."""
+
+    anchor: Array
+    reach: Array
+
+
+class PowerLaw(NamedTuple):
+    """The mass element weight * r^(power - 1) * exp(tilt * r) dr, for r = distance / reach."""
+
+    weight: Array
+    power: Array
+    tilt: Array
+
+    def mass(self, r: Array) -> Array:
+        s, b = self.power, self.tilt * r
+        series = 1 / s + b / (s + 1) + b * b / (2 * (s + 2))
+        return self.weight * jnp.exp(s * masked_log(jnp.where(r > 0, r, 1))) * series * (r > 0)
+
+
+def _fit(log_pdf: Callable[[Array], Array], caps: Caps) -> tuple[Array, Array, Array, Array]:
+    """log weight, power and tilt from three points, and the misfit at a fourth."""
+    fractions = (0.25 ** np.arange(4)).astype(caps.reach.dtype).reshape((4,) + (1,) * caps.reach.ndim)
+    values = log_pdf(caps.anchor + fractions * caps.reach)
+    finite = jnp.all(jnp.isfinite(values), axis=0) & (caps.reach != 0)
+    a, b, c, d = jnp.where(finite, values, 0)
+    tilt = (a - 2 * b + c) * (16 / 9)
+    fall = b - c - tilt * (3 / 16)
+    misfit = jnp.where(finite, jnp.abs(c - d - fall - tilt * (3 / 64)), jnp.inf)
+    return a - tilt + masked_log(jnp.abs(caps.reach)), 1 + fall / math.log(4), tilt, misfit
+
+
+def power_laws(log_pdf: Callable[[Array], Array], caps: Caps) -> PowerLaw:
+    log_weight, power, tilt, _ = _fit(log_pdf, caps)
+    return PowerLaw(jnp.exp(log_weight), jnp.maximum(power, 1e-4), tilt)
+
+
+def find_caps(log_pdf: Callable[[Array], Array], anchors: Array, low: Array, high: Array) -> tuple[Caps, Array, Array]:
+    """The caps on both sides of each anchor, their error in mass, and whether any diverges."""
+    dtype = anchors.dtype
+    sizes = 2.0 ** np.array(by_width(dtype, (13, 11, 9, 7), (32, 26, 20, 14)))
+    spacing = neighbour(jnp.abs(anchors), 1) - jnp.abs(anchors)
+    spacing = jnp.maximum(spacing, 2.0 ** -octaves(dtype) / sizes[0])
+    # An anchor within the reach of an earlier one is the same place.
+    distance = jnp.abs(anchors[:, None] - anchors)
+    repeated = jnp.any(jnp.tril(distance < sizes[-1] * spacing, -1), axis=1)
+    anchor, spacing = jnp.tile(anchors, 2), jnp.concatenate([spacing, -spacing]) * jnp.tile(~repeated, 2)
+    reaches = sizes.astype(dtype)[:, None] * spacing
+    reaches = jnp.where((anchor + reaches > low) & (anchor + reaches < high), reaches, 0)
+    log_weight, power, tilt, misfit = _fit(log_pdf, Caps(anchor, reaches))
+    misfit += jnp.abs(tilt) ** 3
+    good = misfit < by_width(dtype, 2e-5, 1e-9)
+    choice = jnp.where(good.any(axis=0), jnp.argmax(good, axis=0), jnp.argmin(misfit, axis=0))
+    reach, log_weight, power, misfit = (
+        jnp.take_along_axis(x, choice[None], axis=0)[0] for x in (reaches, log_weight, power, misfit)
+    )
+    is_pole = (power < 0.98) & (misfit < 0.2)
+    error = jnp.where(is_pole, jnp.exp(log_weight) / jnp.maximum(power, 1e-4) * misfit, 0)
+    return Caps(anchor, jnp.where(is_pole, reach, 0)), jnp.sum(error), jnp.any(is_pole & (power < 1e-3))
