@@ -1,5 +1,6 @@
 """Random variate generation on JAX: exact, fast, reproducible and differentiable."""
 
+from jaxvariates import diagnostics, interop, random
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.distributions.beta_family import Beta, F, StudentT
 from jaxvariates.distributions.categorical import Categorical
@@ -65,7 +66,8 @@ from jaxvariates.methods.inverse_transform import inverse_transform
 from jaxvariates.methods.polar import polar
 from jaxvariates.methods.ratio_of_uniforms import ratio_of_uniforms
 from jaxvariates.methods.rejection import rejection
+from jaxvariates.montecarlo.expectation import Estimate, expectation
 
 __version__ = "0.1.0"
 
-__all__ = ['Affine', 'Bernoulli', 'Beta', 'Binomial', 'Categorical', 'Cauchy', 'Censored', 'ChiSquared', 'Compound', 'Dirichlet', 'DiscreteUniform', 'Distribution', 'Empirical', 'Erlang', 'Exponential', 'F', 'Gamma', 'GaussianCopula', 'GeneralizedNormal', 'Geometric', 'Gumbel', 'HalfNormal', 'Histogram', 'Hypergeometric', 'InverseGamma', 'InverseGaussian', 'Laplace', 'LogGamma', 'LogNormal', 'LogSeries', 'Logistic', 'Lomax', 'Maxwell', 'Mixture', 'Multinomial', 'MultivariateHypergeometric', 'MultivariateNormal', 'NegativeBinomial', 'NoncentralChiSquared', 'NoncentralF', 'Normal', 'Pareto', 'PiecewiseLinear', 'Poisson', 'Power', 'Rayleigh', 'StudentT', 'Sum', 'Transformed', 'Triangular', 'Truncated', 'Uniform', 'VonMises', 'Weibull', 'Zipf', 'alias', 'alias_table', 'box_muller', 'composition', 'convolution', 'cutpoint', 'cutpoint_table', 'find_log_bound', 'from_cdf', 'from_log_pdf', 'from_log_pmf', 'from_pdf', 'from_quantile', 'inverse_transform', 'polar', 'ratio_of_uniforms', 'rejection']
+__all__ = ['Estimate', 'expectation', 'diagnostics', 'interop', 'random', 'Affine', 'Bernoulli', 'Beta', 'Binomial', 'Categorical', 'Cauchy', 'Censored', 'ChiSquared', 'Compound', 'Dirichlet', 'DiscreteUniform', 'Distribution', 'Empirical', 'Erlang', 'Exponential', 'F', 'Gamma', 'GaussianCopula', 'GeneralizedNormal', 'Geometric', 'Gumbel', 'HalfNormal', 'Histogram', 'Hypergeometric', 'InverseGamma', 'InverseGaussian', 'Laplace', 'LogGamma', 'LogNormal', 'LogSeries', 'Logistic', 'Lomax', 'Maxwell', 'Mixture', 'Multinomial', 'MultivariateHypergeometric', 'MultivariateNormal', 'NegativeBinomial', 'NoncentralChiSquared', 'NoncentralF', 'Normal', 'Pareto', 'PiecewiseLinear', 'Poisson', 'Power', 'Rayleigh', 'StudentT', 'Sum', 'Transformed', 'Triangular', 'Truncated', 'Uniform', 'VonMises', 'Weibull', 'Zipf', 'alias', 'alias_table', 'box_muller', 'composition', 'convolution', 'cutpoint', 'cutpoint_table', 'find_log_bound', 'from_cdf', 'from_log_pdf', 'from_log_pmf', 'from_pdf', 'from_quantile', 'inverse_transform', 'polar', 'ratio_of_uniforms', 'rejection']

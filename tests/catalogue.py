@@ -91,7 +91,18 @@ def von_mises(loc, kappa):
 def zipf(a):
     law = stats.zipf(a)
     sf = lambda k: special.zeta(a, np.floor(np.maximum(k, 0)) + 1) / special.zeta(a)
-    return Law(lambda k: 1 - sf(k), lambda k: np.asarray(k, float) ** -a / special.zeta(a), law.mean(), law.var(), sf)
+    return Law(lambda k: np.where(k < 1, 0, 1 - sf(k)), lambda k: np.asarray(k, float) ** -a / special.zeta(a), law.mean(), law.var(), sf)
+
+
+def noncentral_f(df1, df2, nc):
+    """SciPy's density loses digits far out, so it is summed here from beta-prime ones."""
+    law, j = stats.ncf(df1, df2, nc), np.arange(1500)
+
+    def pdf(x):
+        a, b, rate, scale, x = (np.asarray(y)[..., None] for y in (df1 / 2, df2 / 2, nc / 2, df2 / df1, x))
+        return (stats.poisson.pmf(j, rate) * stats.betaprime.pdf(x, a + j, b, scale=scale)).sum(axis=-1)
+
+    return Law(law.cdf, pdf, law.mean(), law.var(), law.sf)
 
 
 def summed(law, first, length):
@@ -175,7 +186,7 @@ SCALARS = {
     "Maxwell": row(jv.Maxwell, lambda s: stats.maxwell(scale=s), SCALE),
     "GeneralizedNormal": row(jv.GeneralizedNormal, stats.gennorm, [1.5, 0.4, 8.0], LOC, SCALE, follows_quantile=False),
     "NoncentralChiSquared": row(jv.NoncentralChiSquared, stats.ncx2, [3.0, 0.5, 4.0, 100.0], [2.0, 0.1, 1e3, 30.0]),
-    "NoncentralF": row(jv.NoncentralF, stats.ncf, [5.0, 0.7, 30.0], [12.0, 3.0, 100.0], [2.0, 0.1, 300.0]),
+    "NoncentralF": row(jv.NoncentralF, noncentral_f, [5.0, 0.7, 30.0], [12.0, 3.0, 100.0], [2.0, 0.1, 300.0]),
     "VonMises": row(jv.VonMises, von_mises, [0.5, 0.0, 0.0, 0.0, 0.0], [4.0, 0.0, 1e-4, 20.0, 1e10]),
     "Bernoulli": row(jv.Bernoulli, stats.bernoulli, [0.3, 1e-3, 0.999]),
     "DiscreteUniform": row(jv.DiscreteUniform, stats.randint, [-3, 0, -2_000_000_000], [8, 3 * 2**29, 2_000_000_000]),

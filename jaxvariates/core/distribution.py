@@ -283,6 +283,10 @@ class Distribution(Parameterized):
         """A simpler law and a smooth map from its draws to these, for gradient estimators."""
         return self, lambda x: x
 
+    def _hidden_choice(self) -> tuple[Self, Callable[[Stream], Array]]:
+        """This law with no derivative in its discrete choice, and that choice's log-probability."""
+        return self, lambda stream: jnp.zeros(stream.shape, self._real)
+
     def _restricted(self, low: Array, high: Array) -> Self:
         """A law that is the same once truncated to [low, high], and may be more accurate there."""
         return self
@@ -300,6 +304,8 @@ class Distribution(Parameterized):
     def _lacks(self, what: str, reason: str = "it does not define one") -> UnsupportedError:
         return UnsupportedError(f"{self._name} has no {what}: {reason}.")
 
+
+FOREIGN = "For one of SciPy's or NumPyro's, see jaxvariates.interop."
 
 as_key = functools.partial(jax.random.wrap_key_data, impl="threefry2x32")
 
@@ -321,5 +327,5 @@ def no_pathwise_gradient(cause: str) -> str:
 
 def check_distribution(value: Any, owner: str, name: str) -> Distribution:
     if not isinstance(value, Distribution):
-        raise TypeError(f"{owner}: {name} must be a jaxvariates distribution, but got {value!r}.")
+        raise TypeError(f"{owner}: {name} must be a jaxvariates distribution, but got {value!r}. {FOREIGN}")
     return value

@@ -95,10 +95,10 @@ def _without_offset(jaxpr: core.Jaxpr) -> list:
     return steps[::-1]
 
 
-def _trace(source: Callable, shape: Shape, dtype: np.dtype, keep_offset: bool) -> tuple[core.Jaxpr, Any, list, list]:
+def _trace(source: Callable, example: Any, keep_offset: bool) -> tuple[core.Jaxpr, Any, list, list]:
     """The program, its result's structure, and the arrays and floats that are lifted out of it."""
     manual = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
-    point = vary(jnp.zeros(shape, dtype), manual) if manual else jax.ShapeDtypeStruct(shape, dtype)
+    point = vary(jax.tree.map(jnp.zeros_like, example), manual) if manual else example
     # A fresh wrapper, because JAX would otherwise reuse a trace with stale globals.
     closed, result = jax.make_jaxpr(lambda x: source(x), return_shape=True)(point)
     jaxpr, lifted, numbers = closed.jaxpr, [], []
@@ -122,10 +122,10 @@ def _trace(source: Callable, shape: Shape, dtype: np.dtype, keep_offset: bool) -
 
 
 class _Program:
-    def __init__(self, source: Callable, shape: Shape, dtype: np.dtype, keep_offset: bool, traced: tuple | None = None):
-        self.jaxpr, result, arrays, _ = traced or _trace(source, shape, dtype, keep_offset)
+    def __init__(self, source: Callable, example: Any, keep_offset: bool, traced: tuple | None = None):
+        self.jaxpr, result, arrays, _ = traced or _trace(source, example, keep_offset)
         self.results, self.structure = jax.tree.flatten(result)
-        self.shape, self.dtype, self.keep_offset = shape, dtype, keep_offset
+        self.example, self.keep_offset = example, keep_offset
         self.mesh = jax.sharding.get_abstract_mesh()
         # Holding a closure over tracers would leak them into the cache of compiled code.
         self.source = None if is_traced(arrays) else source
@@ -139,7 +139,7 @@ class _Program:
         return self is other or (isinstance(other, _Program) and self._key == other._key)
 
     def __reduce__(self) -> tuple:
-        return _Program, (self.source, self.shape, self.dtype, self.keep_offset)
+        return _Program, (self.source, self.example, self.keep_offset)
 
     def __deepcopy__(self, memo: dict) -> "_Program":
         return self
@@ -148,34 +148,34 @@ class _Program:
         """The program typed for the current mesh, which a `shard_map` changes."""
         if self.source is None or self.mesh == jax.sharding.get_abstract_mesh():
             return self.jaxpr
-        return _trace(self.source, self.shape, self.dtype, self.keep_offset)[0]
+        return _trace(self.source, self.example, self.keep_offset)[0]
 
 
 class Function(Unit):
-    """A function of one point of a given shape and dtype. Calling it maps over leading axes.
+    """A function of one point like `example`. Calling it maps over leading axes.
 
     Without `keep_offset`, added constants are dropped: in an unnormalised log-density they carry
     no information, and a large one would round away the digits that do.
     """
 
-    def __init__(self, source: Callable, role: str, dtype: np.dtype, shape: Shape = (), keep_offset: bool = True) -> None:
+    def __init__(self, source: Callable, role: str, example: Any, keep_offset: bool = True) -> None:
         if not callable(source):
             raise TypeError(f"{role} must be a function, but got {source!r}. Are the arguments swapped?")
         try:
-            traced = _trace(source, shape, dtype, keep_offset)
+            traced = _trace(source, example, keep_offset)
         except _CONCRETISATION_ERRORS as error:
             raise TypeError(
                 f"{role} cannot be traced by JAX. Write it with jax.numpy rather than NumPy, SciPy "
                 "or math, and with jnp.where rather than if."
             ) from error
-        self.program = _Program(source, shape, np.dtype(dtype), keep_offset, traced)
+        self.program = _Program(source, example, keep_offset, traced)
         self.captured = tuple(x if isinstance(x, jax.Array) else np.asarray(x) for x in traced[2])
         self.constants = tuple(traced[3])
 
     @classmethod
     def scalar(cls, source: Callable, role: str, dtype: np.dtype, shape: Shape = (), keep_offset: bool = True) -> "Function":
         """A function that must return one number."""
-        function = cls(source, role, dtype, shape, keep_offset)
+        function = cls(source, role, jax.ShapeDtypeStruct(shape, dtype), keep_offset)
         if getattr(function.result, "shape", None) != ():
             got = getattr(function.result, "shape", function.result)
             raise ValueError(
@@ -193,6 +193,11 @@ class Function(Unit):
             return cls.scalar(source, role, count_dtype(), shape, keep_offset)
 
     @property
+    def dtype(self) -> np.dtype:
+        """That of the point."""
+        return self.program.example.dtype
+
+    @property
     def result(self) -> Any:
         """The shape and dtype of the value at one point."""
         return self.program.structure.unflatten(self.program.results)
@@ -201,12 +206,13 @@ class Function(Unit):
         """The value at a single point."""
         jaxpr = self.program.here()
         # Numbers written in the function's text are not parameters to train.
-        inputs = [*self.captured, *lax.stop_gradient(self.constants), convert(x, self.program.dtype)]
+        point = jax.tree.map(lambda x, like: convert(x, like.dtype), x, self.program.example)
+        inputs = [*self.captured, *lax.stop_gradient(self.constants), *jax.tree.leaves(point)]
         inputs = [vary(x, v.aval.manual_axis_type.varying) for x, v in zip(inputs, jaxpr.invars, strict=True)]
         return self.program.structure.unflatten(jax.core.eval_jaxpr(jaxpr, (), *inputs))
 
     def __call__(self, x: Array) -> Any:
-        rank = len(self.program.shape)
+        rank = self.program.example.ndim
         return self._over_batch(lambda f, x: on_flat(f.at, x, rank), jnp.asarray(x), event_rank=rank)
 
     def __repr__(self) -> str:

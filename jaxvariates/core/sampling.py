@@ -78,7 +78,7 @@ def draw_block(dist: Any, root: Stream, offset: Wide | None, block: Block, reque
 
 @functools.partial(jax.jit, static_argnames="request")
 @relaxed
-def _generate(dist: Any, key: Array, offset: Wide | None, request: Request) -> Any:
+def generate(dist: Any, key: Array, offset: Wide | None, request: Request) -> Any:
     def make(dist: Any, shared: tuple, block: Block) -> Any:
         return draw_block(dist, *shared, block, request)
 
@@ -126,7 +126,7 @@ def sample(
         raise ValueError(f"scheme='sobol' has a limit of 2^32 rows, but offset is {offset}.")
     design = Design(scheme, shape[0] if scheme == "latin_hypercube" else 0)
     request = Request(positions, output_dtype(dist, dtype), design, sharding.check_sharding(out_sharding), with_record)
-    result = _generate(dist, key, rows, request)
+    result = generate(dist, key, rows, request)
     x = guard_derivatives(dist, result[0] if with_record else result)
     if is_traced(offset):
         x = fail_unless(offset >= 0, x)

@@ -38,7 +38,7 @@ def implied_sharding(node: Node, rank: int) -> NamedSharding | None:
     return None
 
 
-def _place(x: Array, mesh: Any, spec: PartitionSpec) -> Array:
+def place(x: Array, mesh: Any, spec: PartitionSpec) -> Array:
     explicit = all(kind == AxisType.Explicit for kind in mesh.axis_types)
     return (jax.sharding.reshard if explicit else lax.with_sharding_constraint)(x, NamedSharding(mesh, spec))
 
@@ -69,10 +69,10 @@ def by_blocks(make: Callable[[Any, Any, Block], Any], node: Node, shared: Any, s
         return make(node, shared, Block(shape, local, corner))
 
     specs = node._map(leaf_spec)
-    node = jax.tree.map(lambda x, own: _place(x, mesh, own), node, specs)
+    node = jax.tree.map(lambda x, own: place(x, mesh, own), node, specs)
     results = jax.shard_map(
         on_device, mesh=mesh, in_specs=(specs, PartitionSpec()), out_specs=PartitionSpec(*spec), check_vma=False
     )(node, shared)
     if any(tuple(sharding.spec)[len(shape) :]):
-        return jax.tree.map(lambda x: _place(x, mesh, sharding.spec) if x.ndim > len(shape) else x, results)
+        return jax.tree.map(lambda x: place(x, mesh, sharding.spec) if x.ndim > len(shape) else x, results)
     return results

@@ -13,6 +13,7 @@ from jaxvariates.special.derivatives import pointwise
 from jaxvariates.special.elementary import (
     LOG_2,
     arctan,
+    bounded_exp,
     expm1,
     log,
     log1mexp,
@@ -231,14 +232,25 @@ class Lomax(Standardized):
     def _support(self) -> tuple[Array, Array]:
         return 0.0, math.inf
 
-    def _standard_log_prob(self, z: Array) -> Array:
-        return log(self.alpha) - (self.alpha + 1) * log1p(z)
+    def _log_growth(self, x: Array) -> Array:
+        """log(1 + z), even where z overflows and x does not."""
+        z = (x - self.loc) / self.scale
+        return jnp.where(z < 1e30, log1p(z), log(x) - log(self.scale))
 
-    def _standard_tails(self, z: Array) -> Tails:
-        return both_tails(-self.alpha * log1p(z), True)
+    def _log_prob(self, x: Array) -> Array:
+        return log(self.alpha) - log(self.scale) - (self.alpha + 1) * self._log_growth(x)
 
-    def _standard_quantile(self, level: Level) -> Array:
-        return expm1(level.log_q * (-1 / self.alpha))
+    def _log_tails(self, x: Array) -> Tails:
+        return both_tails(-self.alpha * self._log_growth(x), True)
+
+    def _invert(self, level: Level) -> Array:
+        growth = level.log_q * (-1 / self.alpha)
+        far = growth > 60
+        grown = bounded_exp(growth + jnp.where(far, log(self.scale), 0))
+        return jnp.where(far, grown, self.loc + self.scale * expm1(jnp.where(far, 0, growth)))
+
+    def _from_levels(self, level: Level) -> Array:
+        return self._quantile(level)
 
     def _standard_moments(self) -> tuple[Array, Array]:
         a = self.alpha

@@ -52,10 +52,10 @@ def unsigned_below(stream: Stream, span: Array) -> Array:
     """A uniform integer in range(span), from twice as many bits as the span has."""
     if span.dtype.itemsize == 4:
         return wide.scale(stream.bits(), span)
-    return wide.scale(Wide(*(_joined(stream.child(half).bits()) for half in range(2))), span)
+    return wide.scale(Wide(*(joined(stream.child(half).bits()) for half in range(2))), span)
 
 
-def _joined(bits: Wide) -> Array:
+def joined(bits: Wide) -> Array:
     return bits.high.astype(jnp.uint64) << 32 | bits.low.astype(jnp.uint64)
 
 
@@ -89,7 +89,7 @@ class DiscreteUniform(CountFamily):
     def _invert(self, level: Level) -> Array:
         u, span = level.fixed_point(), self._between(self.low, self.high)
         u = u.plus(u)
-        fraction = u if span.dtype.itemsize == 4 else Wide(_joined(u), jnp.zeros((), span.dtype))
+        fraction = u if span.dtype.itemsize == 4 else Wide(joined(u), jnp.zeros((), span.dtype))
         return self.low + wide.scale(fraction, span).astype(self.low.dtype)
 
     def _draw(self, stream: Stream) -> Array:
@@ -97,7 +97,8 @@ class DiscreteUniform(CountFamily):
 
     def _moments(self) -> tuple[Array, Array]:
         span = self._between(self.low, self.high).astype(self._real)
-        return self.low + 0.5 * (span - 1), (span * span - 1) / 12
+        halves, odd = (self.low >> 1) + (self.high >> 1), (self.low & 1) + (self.high & 1)
+        return halves + 0.5 * (odd - 1).astype(span.dtype), (span * span - 1) / 12
 
 
 class Poisson(CountFamily):

@@ -70,7 +70,7 @@ class Compound(Distribution):
 
     def __init__(self, mixing: Distribution, conditional: Callable[[Any], Distribution]) -> None:
         self.mixing = check_distribution(mixing, self._name, "mixing")
-        self.conditional = Function(conditional, "conditional", mixing._dtype, mixing.event_shape)
+        self.conditional = Function(conditional, "conditional", jax.ShapeDtypeStruct(mixing.event_shape, mixing._dtype))
         example = check_distribution(self.conditional.result, self._name, "what conditional returns")
         if example.batch_shape:
             raise ValueError(f"{self._name}: conditional must return one distribution, but its batch shape is {example.batch_shape}. Use jax.vmap for a batch.")
@@ -101,6 +101,10 @@ class Compound(Distribution):
         j = self.mixing._variate(stream.child(0)).reshape((stream.size, *self.mixing.event_shape))
         x = jax.vmap(one, (None, 0, 0))(self, j, jnp.arange(stream.size, dtype=jnp.int32))
         return x.reshape(stream.shape + self.event_shape)
+
+    def _hidden_choice(self) -> tuple[Any, Callable[[Stream], Array]]:
+        fixed = lax.stop_gradient(self.mixing)
+        return self._replace(mixing=fixed), lambda stream: self.mixing._log_density(fixed._variate(stream.child(0)))
 
     def _rules(self) -> tuple[Mixture, Array, Array]:
         """A finite mixture that stands in for this one, a coarser rule's weights, and whether it covers j."""

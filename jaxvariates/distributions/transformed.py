@@ -186,10 +186,10 @@ class Transformed(_Mapped):
 
     def __init__(self, d: Distribution, forward: Callable, inverse: Callable | None = None) -> None:
         self.base = check_distribution(d, self._name, "d")
-        self.forward = Function(forward, "forward", d._dtype, d.event_shape)
+        self.forward = Function(forward, "forward", jax.ShapeDtypeStruct(d.event_shape, d._dtype))
         if not hasattr(self.forward.result, "shape"):
             raise ValueError(f"{self._name}: forward must return one array, but returned {self.forward.result}.")
-        self.inverse = None if inverse is None else Function(inverse, "inverse", d._real, self.event_shape)
+        self.inverse = None if inverse is None else Function(inverse, "inverse", jax.ShapeDtypeStruct(self.event_shape, d._real))
 
     @property
     def event_shape(self) -> Shape:

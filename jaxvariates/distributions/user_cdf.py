@@ -29,7 +29,7 @@ class InvertedCdf(Distribution):
 
     @property
     def _real(self) -> np.dtype:
-        return self.function.program.dtype
+        return self.function.dtype
 
     def _value(self, x: Array) -> Array:
         """The cdf. Far out, NaN is overflow within the user's formula."""
@@ -42,7 +42,8 @@ class InvertedCdf(Distribution):
             top = jnp.where(jnp.isinf(law.high), grid[-1], law.high)
             values = law._value(jnp.append(grid, top))
             from_zero = (values[0] > -1e-5) & (jnp.isfinite(law.low) | (values[0] < 1e-5))
-            undefined = jnp.isnan(law.function(grid[1:])) & (jnp.abs(jnp.diff(values[:-1])) > 1e-5)
+            missing = jnp.isnan(law.function(grid))
+            undefined = (missing[1:] | missing[:-1]) & (jnp.diff(values[:-1]) > 1e-5) | jnp.all(missing)
             return from_zero & jnp.all(jnp.diff(values) > -1e-5) & (jnp.abs(values[-1] - 1) < 1e-5) & ~jnp.any(undefined)
 
         return lax.stop_gradient(self)._over_batch(one, jnp.zeros(()))

@@ -30,6 +30,7 @@ from jaxvariates.special.arrays import (
     convert,
     is_float,
     is_traced,
+    lookup,
     relaxed,
     take,
     trailing,
@@ -208,6 +209,12 @@ class Composition(Distribution):
 
     def _draw(self, stream: Stream) -> Array:
         return _draw(self, stream.child(1), self._choose(stream.child(0)))
+
+    def _hidden_choice(self) -> tuple[Any, Callable[[Stream], Array]]:
+        def log_prob(stream: Stream) -> Array:
+            return masked_log(lookup(self.weights, self._choose(stream.child(0))) / jnp.sum(self.weights, axis=-1))
+
+        return self._replace(weights=lax.stop_gradient(self.weights)), log_prob
 
     def _has_gap(self) -> Array:
         """Whether the components, cut at tails that a sample would not reach, fail to join up."""

@@ -4,6 +4,7 @@ Needs a way to draw each term. No set-up. Repeated terms are added in a loop, so
 grow with their number, and time grows with the largest count.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -109,6 +110,13 @@ class Convolution(Distribution):
             total = _by_position(lambda *xs: jnp.moveaxis(_repeat(*xs), *axes), arguments)
             return fail_unless(allowed, jnp.moveaxis(total, *axes[::-1]), len(self.event_shape))
         return fail_unless(allowed, _by_position(_repeat, arguments))
+
+    def _hidden_choice(self) -> tuple[Any, Callable[[Stream], Array]]:
+        count = self.random_count
+        if count is None:
+            return super()._hidden_choice()
+        fixed = jax.lax.stop_gradient(count)
+        return self._replace(random_count=fixed), lambda stream: count._log_density(fixed._draw(stream.child(0)))
 
     def _guard(self, x: Array) -> Array:
         return refuse(x, self.random_count, no_pathwise_gradient(f"the count of this {self._name} is random"))

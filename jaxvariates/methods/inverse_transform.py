@@ -44,7 +44,7 @@ class Inversion(Distribution):
 
     @property
     def _real(self) -> Any:
-        return self.lower.program.dtype
+        return self.lower.dtype
 
     @property
     def _kind(self) -> str:

@@ -155,7 +155,7 @@ class MeshedDensity(Unit, Distribution):
 
     @property
     def _real(self) -> np.dtype:
-        return self._source.log_pdf.program.dtype
+        return self._source.log_pdf.dtype
 
     def _own_valid(self) -> Array:
         def one(law: MeshedDensity, _: Array) -> Array:

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvariates.core.distribution import Distribution, as_key
+from jaxvariates.core.distribution import FOREIGN, Distribution, as_key
 from jaxvariates.core.function import Function
 from jaxvariates.core.stream import Stream
 from jaxvariates.special.arrays import Array, Shape, convert, count_dtype, is_float
@@ -25,7 +26,7 @@ class Sampler(Distribution):
                 raise ValueError(f"A sampler (key, shape) must return that shape, but for (1,) it returned {drawn.shape}.")
             return drawn[0]
 
-        self.sampler = Function(one, "A sampler", np.dtype(np.uint32), (2,))
+        self.sampler = Function(one, "A sampler", jax.ShapeDtypeStruct((2,), np.uint32))
 
     @property
     def _kind(self) -> str:
@@ -57,8 +58,8 @@ class Sampler(Distribution):
 def as_part(part: Any, owner: str) -> Distribution:
     if isinstance(part, Distribution):
         return part
-    if not callable(part) or isinstance(part, type):
-        raise TypeError(f"{owner}: expected a distribution or a callable (key, shape), but got {part!r}.")
+    if not callable(part) or hasattr(part, "log_prob"):
+        raise TypeError(f"{owner}: expected a distribution or a callable (key, shape), but got {part!r}. {FOREIGN}")
     return Sampler(part)
 
 

@@ -55,7 +55,7 @@ class RatioOfUniforms(Screening):
 
     @property
     def _real(self) -> Any:
-        return self.target.program.dtype
+        return self.target.dtype
 
     def _own_valid(self) -> Array:
         return self.acceptance > _LEAST_ACCEPTANCE

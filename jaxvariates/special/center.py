@@ -43,7 +43,7 @@ def _leading_half(x: Array) -> Array:
 def of_product(n: Array, p: Array) -> Center:
     """n p, for an integer n and p <= 1/2."""
     # The factor keeps n_high from rounding up past the largest integer.
-    n_high, p_high = _leading_half(n.astype(p.dtype) * (1 - 2.0**-20)), _leading_half(p)
+    n_high, p_high = jnp.floor(_leading_half(n.astype(p.dtype) * (1 - 2.0**-20))), _leading_half(p)
     n_low = (n - n_high.astype(n.dtype)).astype(p.dtype)
     return of_real(n_high * p_high, n_high * (p - p_high) + n_low * p)
 

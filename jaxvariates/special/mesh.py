@@ -54,7 +54,7 @@ def tolerance(dtype: np.dtype) -> float:
 @functools.cache
 def _lobatto() -> tuple[np.ndarray, np.ndarray]:
     legendre = np.polynomial.Legendre.basis(8)
-    nodes = np.concatenate([[-1], legendre.deriv().roots(), [1]])
+    nodes = np.concatenate([[-1], np.sort(legendre.deriv().roots().real), [1]])
     return (nodes + 1) / 2, 1 / (72 * legendre(nodes) ** 2)
 
 

@@ -1,0 +1,25 @@
+"""How far a distribution's quantile is from inverting its cdf."""
+
+import numpy as np
+
+from jaxvariates.core.distribution import Distribution, check_distribution
+from jaxvariates.diagnostics.fit import neighbours, tails_on_host
+
+
+def u_error(dist: Distribution) -> float:
+    """The greatest |cdf(quantile(u)) - u| on a fine grid, beyond what rounding x to a float explains.
+
+    Inside an atom's step the error is zero. For a distribution whose cdf is itself numerical, the
+    error measured at its set-up is a lower limit of the result.
+
+    >>> u_error(jv.Exponential()) < 1e-6
+    True
+    """
+    check_distribution(dist, "u_error", "dist")
+    tail = np.concatenate([np.geomspace(1e-9, 1e-3, 500), np.linspace(1e-3, 0.5, 9500)]).astype(dist._real)
+    tail = tail.reshape((-1,) + (1,) * len(dist.batch_shape))
+    worst = float(np.max(np.asarray(getattr(dist, "u_error", getattr(dist, "cdf_error", 0.0)))))
+    for side, (invert, sign) in enumerate(((dist.quantile, 1), (dist.isf, -1))):
+        before, after = (sign * (tails_on_host(dist, x)[side] - tail) for x in neighbours(np.asarray(invert(tail)), dist))
+        worst = np.max([worst, before.max(), -after.min()])
+    return float(worst)

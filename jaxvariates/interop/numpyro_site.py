@@ -1,0 +1,122 @@
+"""Our distributions as NumPyro sites. Importing this imports NumPyro."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import distributions
+from numpyro.distributions import constraints, transforms
+
+from jaxvariates.core.distribution import Distribution
+from jaxvariates.distributions.vectors import Dirichlet
+from jaxvariates.special.arrays import Array, Shape, is_float, known
+
+
+class _Between(constraints.Constraint):
+    """An interval whose ends are traced, so that it is not known which of them are finite."""
+
+    def __init__(self, lower_bound: Array, upper_bound: Array) -> None:
+        self.lower_bound, self.upper_bound = lower_bound, upper_bound
+
+    def __call__(self, x: Array) -> Array:
+        return (x >= self.lower_bound) & (x <= self.upper_bound)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return _OntoInterval(self)(jnp.zeros_like(prototype))
+
+    def tree_flatten(self) -> tuple:
+        return (self.lower_bound, self.upper_bound), (("lower_bound", "upper_bound"), {})
+
+
+class _OntoInterval(transforms.Transform):
+    """A sigmoid, an exponential or the identity, chosen at run time by which ends are finite."""
+
+    def __init__(self, interval: _Between) -> None:
+        self.interval = interval
+
+    @property
+    def codomain(self) -> _Between:
+        return self.interval
+
+    def _select(self, both: Any, lower: Any, upper: Any, neither: Array) -> Array:
+        low, high = self.interval.lower_bound, self.interval.upper_bound
+        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+        low, high = jnp.where(has_low, low, 0), jnp.where(has_high, high, 1)
+        one_sided = jnp.where(has_low, lower(low, has_low & ~has_high), upper(high, has_high & ~has_low))
+        return jnp.where(has_low & has_high, both(low, high), jnp.where(has_low | has_high, one_sided, neither))
+
+    def __call__(self, x: Array) -> Array:
+        return self._select(
+            lambda low, high: low + (high - low) * jax.nn.sigmoid(x),
+            lambda low, used: low + jnp.exp(jnp.where(used, x, 0)),
+            lambda high, used: high - jnp.exp(jnp.where(used, -x, 0)),
+            x,
+        )
+
+    def _inverse(self, y: Array) -> Array:
+        def log(distance: Array) -> Array:
+            return jnp.log(jnp.maximum(distance, jnp.finfo(distance.dtype).tiny))
+
+        return self._select(lambda low, high: log(y - low) - log(high - y), lambda low, _: log(y - low), lambda high, _: -log(high - y), y)
+
+    def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
+        def logistic(low: Array, high: Array) -> Array:
+            return jnp.log(jnp.where(high > low, high - low, 1)) - jax.nn.softplus(x) - jax.nn.softplus(-x)
+
+        return self._select(logistic, lambda *_: x, lambda *_: -x, jnp.zeros_like(x))
+
+    def tree_flatten(self) -> tuple:
+        return (self.interval,), (("interval",), {})
+
+
+transforms.biject_to.register(_Between)(_OntoInterval)
+
+
+def _constraint(law: Distribution) -> Any:
+    if isinstance(law, Dirichlet):
+        return constraints.simplex
+    low, high = law._support()
+    if not is_float(law._dtype):
+        scalar = constraints.integer_interval(low, high)
+    elif known(low) is not None and known(high) is not None and np.all(np.isinf(known(high))):
+        scalar = constraints.real if np.all(np.isinf(known(low))) else constraints.greater_than_eq(low) if np.all(np.isfinite(known(low))) else _Between(low, high)
+    else:
+        scalar = _Between(jnp.asarray(low, law._real), jnp.asarray(high, law._real))
+    return constraints.independent(scalar, len(law.event_shape)) if law.event_shape else scalar
+
+
+class Site(distributions.Distribution):
+    pytree_data_fields = ("law",)
+
+    def __init__(self, law: Distribution) -> None:
+        self.law = law
+        super().__init__(law.batch_shape, law.event_shape, validate_args=False)
+
+    @property
+    def support(self) -> Any:
+        return _constraint(self.law)
+
+    @property
+    def has_rsample(self) -> bool:
+        return self.law._kind == "continuous"
+
+    def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
+        return self.law.sample(key, sample_shape)
+
+    def log_prob(self, value: Array) -> Array:
+        return self.law.log_prob(value)
+
+    def cdf(self, value: Array) -> Array:
+        return self.law.cdf(value)
+
+    def icdf(self, q: Array) -> Array:
+        return self.law.quantile(q)
+
+    @property
+    def mean(self) -> Array:
+        return self.law.mean()
+
+    @property
+    def variance(self) -> Array:
+        return self.law.variance()

@@ -1,0 +1,129 @@
+"""NumPyro distributions as ours: by name where we have the family, else through their own methods."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvariates.core.distribution import Distribution, as_key, no_pathwise_gradient
+from jaxvariates.core.node import Unit
+from jaxvariates.core.stream import Stream, gather
+from jaxvariates.distributions import (
+    beta_family,
+    closed_form,
+    counts,
+    gamma_family,
+    normal_family,
+    vectors,
+)
+from jaxvariates.distributions.categorical import Categorical
+from jaxvariates.special import level as levels
+from jaxvariates.special.arrays import Array, Shape, convert, count_dtype
+from jaxvariates.special.derivatives import refuse
+from jaxvariates.special.elementary import masked_log
+from jaxvariates.special.level import Tails
+
+_BY_NAME: dict[str, Callable[[Any], Distribution]] = {
+    "Normal": lambda d: normal_family.Normal(d.loc, d.scale),
+    "HalfNormal": lambda d: normal_family.HalfNormal(d.scale),
+    "LogNormal": lambda d: normal_family.LogNormal(d.loc, d.scale),
+    "Uniform": lambda d: closed_form.Uniform(d.low, d.high),
+    "Exponential": lambda d: closed_form.Exponential(d.rate),
+    "Laplace": lambda d: closed_form.Laplace(d.loc, d.scale),
+    "Cauchy": lambda d: closed_form.Cauchy(d.loc, d.scale),
+    "Gamma": lambda d: gamma_family.Gamma(d.concentration, d.rate),
+    "Beta": lambda d: beta_family.Beta(d.concentration1, d.concentration0),
+    "StudentT": lambda d: beta_family.StudentT(d.df, d.loc, d.scale),
+    "Poisson": lambda d: counts.Poisson(d.rate),
+    "BernoulliProbs": lambda d: counts.Bernoulli(d.probs),
+    "BinomialProbs": lambda d: counts.Binomial(d.total_count, d.probs),
+    "CategoricalProbs": lambda d: Categorical(d.probs),
+    "CategoricalLogits": lambda d: Categorical.from_logits(d.logits),
+    "Dirichlet": lambda d: vectors.Dirichlet(d.concentration),
+    "MultivariateNormal": lambda d: vectors.MultivariateNormal(d.loc, d.covariance_matrix),
+}
+
+
+class _Foreign(Unit):
+    """NumPyro's object, whole: its batch is hidden from our broadcasting."""
+
+    def __init__(self, source: Any) -> None:
+        leaves, self.structure = jax.tree.flatten(source)
+        self.leaves = tuple(map(jnp.asarray, leaves))
+
+    def rebuilt(self) -> Any:
+        return self.structure.unflatten(self.leaves)
+
+
+class FromNumPyro(Distribution):
+    """Each position evaluates the whole NumPyro batch and keeps its own `element`."""
+
+    def __init__(self, source: Any) -> None:
+        self._foreign, self.family = _Foreign(source), type(source).__name__
+        self._element = np.arange(math.prod(source.batch_shape), dtype=np.int32).reshape(source.batch_shape)
+        self._batch, self._event = tuple(source.batch_shape), tuple(source.event_shape)
+        self._discrete, self._pathwise = bool(source.support.is_discrete), bool(source.has_rsample)
+
+    @property
+    def event_shape(self) -> Shape:
+        return self._event
+
+    @property
+    def _kind(self) -> str:
+        return "counts" if self._discrete else "continuous"
+
+    def _at_own_element(self, function: Callable[[Any, Array], Array], x: Array, rank: int) -> Array:
+        shape = jnp.broadcast_shapes(x.shape[: x.ndim - rank], self._element.shape)
+        point = x.shape[x.ndim - rank :]
+
+        def one(x: Array, element: Array) -> Array:
+            value = function(self._foreign.rebuilt(), x)
+            return value.reshape((-1, *value.shape[len(self._batch) :]))[element]
+
+        values = jax.vmap(one)(jnp.broadcast_to(x, shape + point).reshape((-1, *point)), jnp.broadcast_to(self._element, shape).ravel())
+        return values.reshape(shape + values.shape[1:])
+
+    def _support(self) -> tuple[Array, Array]:
+        support = self._foreign.rebuilt().support
+        ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+        if self._event:
+            return -math.inf, math.inf
+        low, high = (end if isinstance(end, int | float) else gather(jnp.asarray(end), self._batch, self._element) for end in ends)
+        return low, high
+
+    def _draw(self, stream: Stream) -> Array:
+        return convert(self._at_own_element(lambda d, data: d.sample(as_key(data)), stream.key_data(), 1), self._dtype)
+
+    def _log_prob(self, x: Array) -> Array:
+        def log_prob(d: Any, x: Array) -> Array:
+            x = x.astype(count_dtype()) if self._discrete else x
+            return jnp.broadcast_to(jnp.where(d.support(x), d.log_prob(x), -jnp.inf), self._batch)
+
+        return self._at_own_element(log_prob, x, len(self._event))
+
+    def _log_tails(self, x: Array) -> Tails:
+        try:
+            cdf = self._at_own_element(lambda d, x: jnp.broadcast_to(d.cdf(x), self._batch), x, 0)
+        except NotImplementedError:
+            raise self._lacks("cdf or quantile", f"NumPyro's {self.family} has no cdf") from None
+        return levels.reconciled(masked_log(cdf), masked_log(1 - cdf))
+
+    def _guard(self, x: Array) -> Array:
+        return x if self._pathwise else refuse(x, self, no_pathwise_gradient(f"NumPyro's {self.family} is not reparameterised"))
+
+
+def from_numpyro(d: Any) -> Distribution:
+    """A NumPyro distribution as one of ours, to serve as a proposal, a component or a term.
+
+    The common families are converted exactly. Any other is drawn by NumPyro's own sampler.
+    """
+    if not (type(d).__module__.startswith("numpyro") or hasattr(d, "has_rsample")):
+        raise TypeError(f"from_numpyro needs a NumPyro distribution, but got {d!r}.")
+    if isinstance(getattr(d, "law", None), Distribution):
+        return d.law
+    if type(d).__module__.startswith("numpyro") and type(d).__name__ in _BY_NAME:
+        return _BY_NAME[type(d).__name__](d)
+    return FromNumPyro(d)

@@ -1,0 +1,1 @@
+"""Expectations by Monte Carlo, with standard errors and unbiased gradients."""

@@ -1,0 +1,65 @@
+"""Means and sums of squares that merge in a tree, so that float32 loses nothing over 10^9 terms."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxvariates.special.arrays import Array, trailing
+from jaxvariates.special.control import scan
+
+_RADIX = 32
+
+
+class Summary(NamedTuple):
+    """`mean` and `squares` (of deviations from it) are pytrees like the values."""
+
+    count: Array
+    mean: Any
+    squares: Any
+
+
+def summarize(values: Any, counts: Array, squares: Any = None) -> Summary:
+    """Merge along axis 0 values that are each the mean of `counts` terms, with these `squares`."""
+    total = jnp.sum(counts)
+
+    def weighted(x: Array) -> Array:
+        weights = trailing(counts.astype(x.dtype), x.ndim - 1)
+        return jnp.sum(jnp.where(weights > 0, weights * x, 0), axis=0)
+
+    def average(x: Array) -> Array:
+        rough = weighted(x) / jnp.maximum(total, 1).astype(x.dtype)
+        # A second pass removes the rounding of the first, which needs no derivative.
+        residue = lax.stop_gradient(weighted(x - rough) / jnp.maximum(total, 1).astype(x.dtype))
+        return rough + jnp.where(jnp.isfinite(residue), residue, 0)
+
+    mean = jax.tree.map(average, values)
+    between = jax.tree.map(lambda x, m: weighted((x - m) ** 2), *lax.stop_gradient((values, mean)))
+    if squares is not None:
+        between = jax.tree.map(lambda b, s: b + jnp.sum(s, axis=0), between, squares)
+    return Summary(total, mean, between)
+
+
+def merge(parts: Summary) -> Summary:
+    return summarize(parts.mean, parts.count, parts.squares)
+
+
+def branching(count: int) -> list[int]:
+    """The lengths of nested loops that cover `count` steps, none longer than the radix."""
+    depth = max(1, math.ceil(math.log(count, _RADIX) - 1e-9))
+    lengths = []
+    for left in range(depth, 0, -1):
+        lengths.append(math.ceil(count ** (1 / left) - 1e-9))
+        count = -(-count // lengths[-1])
+    return lengths
+
+
+def over_chunks(chunk: Callable[[Array], Summary], first: Array, lengths: list[int]) -> Summary:
+    """Merge chunk(first), chunk(first + 1), ... Reverse mode recomputes each chunk, and stores none."""
+    inner = math.prod(lengths[1:])
+    step = jax.checkpoint(chunk) if len(lengths) == 1 else lambda start: over_chunks(chunk, start, lengths[1:])
+    starts = first + inner * jnp.arange(lengths[0], dtype=jnp.uint32)
+    return merge(scan(lambda _, start: (None, step(start)), None, starts)[1])

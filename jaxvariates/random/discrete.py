@@ -1,0 +1,166 @@
+"""The samplers of `jax.random` whose values are counts, flags or picks."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.sharding import place
+from jaxvariates.core.stream import Stream
+from jaxvariates.distributions.closed_form import Gumbel
+from jaxvariates.distributions.counts import (
+    Bernoulli,
+    Binomial,
+    Geometric,
+    Poisson,
+    joined,
+    unsigned_below,
+)
+from jaxvariates.distributions.vectors import Multinomial
+from jaxvariates.methods.cutpoint import CutpointTable, default_cutpoints
+from jaxvariates.random.mirror import Output, mirror
+from jaxvariates.special.arrays import (
+    Array,
+    Shape,
+    by_width,
+    count_dtype,
+    is_float,
+)
+from jaxvariates.special.elementary import log
+
+
+def _real(parameter: Array) -> Array:
+    """A parameter of a count, in its own precision or float32."""
+    x = lax.stop_gradient(jnp.asarray(parameter))
+    return x.astype(by_width(x, jnp.float32, jnp.float64))
+
+
+def _trials(n: Array) -> Array:
+    n = lax.stop_gradient(jnp.asarray(n))
+    return jnp.floor(_real(n)) if is_float(n) else n
+
+
+@mirror("p")
+def bernoulli(out: Output, p: Array) -> Array:
+    """True with probability p, however small, in every mode."""
+    return out.draw(Bernoulli(jnp.clip(jnp.nan_to_num(_real(p)), 0, 1)), count_dtype()) == 1
+
+
+@mirror()
+def rademacher(out: Output) -> Array:
+    """-1 or 1."""
+    return 2 * out.draw(Bernoulli(np.float32(0.5)), count_dtype()) - 1
+
+
+@mirror("lam")
+def poisson(out: Output, lam: Array) -> Array:
+    """The Poisson count, exact at every rate. It saturates rather than overflows."""
+    return out.draw_counts(Poisson(_real(lam)))
+
+
+@mirror("p")
+def geometric(out: Output, p: Array) -> Array:
+    """The trials up to the first success."""
+    return out.draw_counts(Geometric(_real(p), counts="trials"))
+
+
+@mirror("n", "p")
+def binomial(out: Output, n: Array, p: Array) -> Array:
+    """The binomial count, as a float. It is NaN if n does not fit JAX's default integer."""
+    return out.draw(Binomial(_trials(n), _real(p)))
+
+
+@mirror("n", "p")
+def multinomial(out: Output, n: Array, p: Array) -> Array:
+    """The counts in each class after n trials, as floats."""
+    return out.draw(Multinomial(_trials(n), _real(p)), None if is_float(out.dtype) else count_dtype())
+
+
+class _Below(Distribution):
+    """Uniform on 0, ..., last, for an unsigned `last` that may be the greatest value."""
+
+    _kind = "counts"
+
+    def __init__(self, last: Array) -> None:
+        self.last = last
+
+    def _draw(self, stream: Stream) -> Array:
+        whole_range = self.last == np.array(-1).astype(self.last.dtype)
+        bits = stream.bits()
+        raw = bits.high if self.last.dtype.itemsize == 4 else joined(bits)
+        return jnp.where(whole_range, raw, unsigned_below(stream, self.last + 1))
+
+
+def _clamped(end: Array, dtype: np.dtype) -> Array:
+    limits, own = jnp.iinfo(dtype), jnp.iinfo(end.dtype)
+    return jnp.clip(end, *np.array([max(limits.min, own.min), min(limits.max, own.max)], end.dtype)).astype(dtype)
+
+
+@mirror("minval", "maxval")
+def randint(out: Output, minval: Array, maxval: Array) -> Array:
+    """Uniform on minval, ..., maxval - 1, with no modulo bias."""
+    first, stop = (x if jnp.issubdtype(x.dtype, jnp.integer) else x.astype(int) for x in map(jnp.asarray, (minval, maxval)))
+    low = _clamped(first, out.dtype)
+    high = jnp.maximum(_clamped(jnp.where(stop > jnp.iinfo(stop.dtype).min, stop - 1, stop), out.dtype), low)
+    unsigned = np.dtype(by_width(out.dtype, np.uint32, np.uint64))
+    return low.astype(unsigned) + out.draw(_Below(high.astype(unsigned) - low.astype(unsigned)), unsigned)
+
+
+def _relative_logits(logits: Array) -> Array:
+    top = jnp.max(logits, axis=-1, keepdims=True)
+    return jnp.where(jnp.isposinf(logits), 0, logits - top)
+
+
+def _race(out: Output, logits: Array, shape: Shape, winners: int | None) -> Array:
+    """The index of the greatest logit plus Gumbel noise, or of the several greatest. -1 is none."""
+    one = jnp.ones((), logits.dtype)
+    scores = logits + out._replace(sharding=None).draw(Gumbel(0 * one, one), logits.dtype, (*shape, logits.shape[-1]))
+    valid = ~jnp.any(jnp.isnan(logits), axis=-1)
+    if winners is None:
+        return jnp.where(valid, jnp.argmax(scores, axis=-1), -1)
+    best, index = lax.top_k(scores, winners)
+    return jnp.where(valid[..., None] & (best > -jnp.inf), index, -1)
+
+
+def _from_table(out: Output, weights: Array, shape: Shape) -> Array:
+    worth_a_table = math.prod(shape) >= weights.size
+    table = CutpointTable(weights, default_cutpoints(weights.shape[-1]) if worth_a_table else None)
+    return jnp.maximum(out.draw(table, count_dtype(), shape), -1)
+
+
+@mirror("logits")
+def categorical(out: Output, logits: Array, axis: int, replace: bool) -> Array:
+    """Indices with probability softmax(logits), in O(K + N). A logit of -inf is never drawn."""
+    logits = _relative_logits(jnp.moveaxis(_real(logits), axis, -1))
+    batch = out.shape[len(out.shape) - (logits.ndim - 1) :]
+    each = math.prod(out.shape[: len(out.shape) - len(batch)])
+    if not replace:
+        drawn = jnp.moveaxis(_race(out, logits, batch, each), -1, 0).reshape(out.shape)
+    elif math.prod(out.shape) == math.prod(logits.shape[:-1]):
+        drawn = _race(out, logits, out.shape, None)
+    else:
+        return _from_table(out, jnp.exp(logits), out.shape)
+    return drawn if out.sharding is None else place(drawn, out.sharding.mesh, out.sharding.spec)
+
+
+@mirror("a", "p")
+def choice(out: Output, a: Array, shape: Shape, replace: bool, p: Array, axis: int) -> Array:
+    """Picks from `a` along an axis, or from range(a), in O(K + N). A bad p gives NaN or -1."""
+    if math.prod(shape) == 0:
+        return jnp.zeros(out.shape, out.dtype)
+    size = int(a) if np.ndim(a) == 0 else a.shape[axis]
+    if p is None and not replace:
+        return jax.random.choice(out.key, a, shape, replace=False, axis=axis)
+    if p is None:
+        index = out.draw(_Below(np.uint32(size - 1)), np.uint32, shape).astype(count_dtype())
+    elif replace:
+        index = _from_table(out, _real(p), shape)
+    else:
+        index = _race(out, log(_real(p)), (), math.prod(shape)).reshape(shape)
+    if np.ndim(a) == 0:
+        return index
+    missing = jnp.nan if jnp.issubdtype(a.dtype, jnp.inexact) else -1 if jnp.issubdtype(a.dtype, jnp.signedinteger) else None
+    return jnp.take(a, jnp.where(index < 0, size, index), axis, mode="fill", fill_value=missing)

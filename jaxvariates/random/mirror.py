@@ -1,0 +1,108 @@
+"""Give a sampler the signature, shape rules, default dtypes and errors of its `jax.random` namesake.
+
+JAX's own function is traced, never run, on the same arguments. It raises whatever it would raise,
+and its result's shape and dtype say what to draw. So the two agree on every version of JAX.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvariates.core import checks, sampling
+from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.sharding import check_sharding
+from jaxvariates.special.arrays import (
+    Array,
+    Shape,
+    by_width,
+    convert,
+    count_dtype,
+    has_failed,
+    is_traced,
+    relaxed,
+)
+
+# Newer versions of JAX choose between exact and approximate algorithms with these.
+_CHOICES = {"method": ("exact", "approximate"), "mode": (None, "low", "high", "highest")}
+
+
+class Output(NamedTuple):
+    """What a call must return, and the key to draw it from."""
+
+    key: Array
+    shape: Shape
+    dtype: np.dtype
+    sharding: Any
+
+    @property
+    def real(self) -> np.dtype:
+        """The floating type to compute in."""
+        return np.dtype(by_width(self.dtype, np.float32, np.float64))
+
+    def cast(self, parameter: Any) -> Array:
+        return jnp.asarray(parameter).astype(self.real)
+
+    def draw(self, dist: Distribution, dtype: Any = None, shape: Shape | None = None) -> Array:
+        shape = self.shape if shape is None else shape
+        request = sampling.Request(shape[: len(shape) - len(dist.event_shape)], np.dtype(dtype or self.dtype), sharding=self.sharding)
+        return sampling.guard_derivatives(dist, sampling.generate(dist, self.key, None, request))
+
+    def draw_counts(self, dist: Distribution) -> Array:
+        """As in JAX, a bad parameter gives -1 in an integer type, and no gradient passes."""
+        counts = self.draw(jax.lax.stop_gradient(dist), count_dtype())
+        return jnp.where(has_failed(counts), jnp.asarray(-1).astype(self.dtype), convert(counts, self.dtype))
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(map(_hashable, value))
+    if isinstance(value, np.ndarray | jax.Array):
+        if is_traced(value):
+            checks.check_shape(value)
+        return _hashable(value.tolist())
+    return value
+
+
+def mirror(*arrays: str) -> Callable[[Callable], Callable]:
+    """Decorate sampler(output, **arguments), naming the arguments that are arrays."""
+
+    def decorate(sampler: Callable) -> Callable:
+        original = getattr(jax.random, sampler.__name__)
+        signature = inspect.signature(original)
+        wanted = list(inspect.signature(sampler).parameters)[1:]
+        defaults = {name: p.default for name, p in signature.parameters.items()}
+        names = list(signature.parameters)
+        positional = sum(p.kind != p.KEYWORD_ONLY for p in signature.parameters.values())
+
+        @functools.partial(jax.jit, static_argnums=2)
+        def compiled(key: Array, dynamic: dict, static: tuple) -> Array:
+            given = dict(static) | dynamic
+            sharding = check_sharding(given.pop("out_sharding", None))
+            like = jax.eval_shape(lambda: original(jax.random.key(0, impl="threefry2x32"), **given))
+            checks.check_size(like.shape)
+            arguments = {name: given.get(name, defaults[name]) for name in wanted}
+            return relaxed(sampler)(Output(key, like.shape, like.dtype, sharding), **arguments).astype(like.dtype)
+
+        @functools.wraps(sampler)
+        def call(*arguments: Any, **keywords: Any) -> Array:
+            for name, allowed in _CHOICES.items():
+                if name in keywords and name not in defaults and keywords.pop(name) not in allowed:
+                    raise ValueError(f"{sampler.__name__}: {name} must be one of {allowed}.")
+            given = dict(zip(names[:positional], arguments, strict=False), **keywords)
+            if len(given) != len(arguments) + len(keywords) or "key" not in given:
+                signature.bind(*arguments, **keywords)
+            key = checks.check_key(given.pop("key"))
+            # A scalar `a` of `choice` is a size, and so part of the program.
+            sized = sampler.__name__ == "choice" and np.ndim(given.get("a")) == 0
+            dynamic = {name: given.pop(name) for name in arrays if name in given and not (sized and name == "a")}
+            return compiled(key, dynamic, tuple((name, _hashable(value)) for name, value in given.items()))
+
+        call.__signature__ = signature  # type: ignore[attr-defined]
+        return call
+
+    return decorate

@@ -1,0 +1,65 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxvariates as jv
+from tests.helpers import assert_fits
+
+RNG = np.random.default_rng(0)
+WEIGHTS = np.stack(
+    [
+        np.ones(100),
+        RNG.exponential(size=100) * (RNG.random(100) < 0.5),
+        np.r_[1e30, np.full(99, 1e26)],
+        np.geomspace(1e-30, 3e38, 100),
+        np.eye(100)[99] * 1e-37,
+    ]
+).astype(np.float32)
+SHARES = WEIGHTS / WEIGHTS.sum(axis=1, keepdims=True, dtype=np.float64)
+
+
+def joined(words):
+    return np.asarray(words.high).astype(object) * 2**32 + np.asarray(words.low).astype(object)
+
+
+def test_an_alias_table_holds_exactly_the_shares_of_a_cutpoint_table(precision):
+    weights = WEIGHTS.astype(precision)
+    shares = np.diff(joined(jv.cutpoint_table(weights).cumulative), prepend=0)
+    assert (shares.sum(axis=1) == 2**63).all() and (shares[WEIGHTS == 0] == 0).all()
+    np.testing.assert_allclose((shares / 2**63).astype(float), SHARES, rtol=8 * np.finfo(precision).eps, atol=2.0**-56)
+    table = jv.alias_table(weights)
+    for kept, aliases, expected in zip(joined(table.kept), np.asarray(table.aliases), shares, strict=True):
+        held = kept.copy()
+        np.add.at(held, aliases, 2**56 - kept)
+        assert held.tolist() == [*expected, *[0] * 28]
+
+
+@pytest.mark.parametrize("method", ["cutpoint", "alias"])
+def test_tables_are_built_in_a_batch_from_traced_weights(key, method):
+    draw = jax.jit(lambda weights: getattr(jv, method)(key, getattr(jv, f"{method}_table")(weights), 50_000))
+    x, cdf = np.asarray(draw(WEIGHTS)), np.pad(SHARES.cumsum(axis=1), ((0, 0), (1, 0)))
+    assert_fits(x, lambda k: cdf[np.arange(5), k.astype(int) + 1])
+    spoiled = WEIGHTS.copy()
+    spoiled[0, 0], spoiled[1] = -1, 0
+    y = np.asarray(draw(spoiled))
+    assert (y[:, :2] == np.iinfo(np.int32).min).all() and (y[:, 2:] == x[:, 2:]).all()
+
+
+def test_a_lopsided_table_draws_as_plain_search_does(key):
+    weights = np.r_[np.full(10**5, 1e-7), 1.0]
+    np.testing.assert_array_equal(jv.cutpoint(key, jv.cutpoint_table(weights, 4), 10**5), jv.Categorical(weights, method="search").sample(key, 10**5))
+
+
+def test_categorical_with_unsorted_and_repeated_values(key):
+    law = jv.Categorical([1, 2, 3, 4, 0], [2.5, -1.0, 2.5, 0.0, 9.0])
+    np.testing.assert_allclose(np.exp(law.log_prob([-1, 0, 1, 2.5, 9])), [0.2, 0.4, 0, 0.4, 0], rtol=1e-6)
+    np.testing.assert_array_equal(law.quantile(law.cdf(jnp.array([-1, 0, 2.5]))), [-1, 0, 2.5])
+    assert law.support == (-1, 2.5)
+    assert jv.Categorical([0, 1], np.eye(2)).sample(key, 3).tolist() == [[0, 1]] * 3
+
+
+def test_logits_keep_masses_that_underflow(key):
+    law = jv.Categorical.from_logits([1e4, -np.inf, 1e4 - 500])
+    assert law.log_prob([0, 1, 2]).tolist() == [0, -np.inf, -500]
+    assert not law.sample(key, 100).any()
