@@ -16,6 +16,7 @@ from jaxvariates.special.arrays import (
     is_float,
     known,
     real_dtype,
+    relaxed,
     saturate,
     tiny,
 )
@@ -57,6 +58,7 @@ def some_positive(values: Array, name: str) -> Relation:
     return Relation((values >= tiny(values)).any(axis=-1), f"{name} must not be all zero")
 
 
+@relaxed
 def as_array(value: Any, owner: str, name: str) -> Array:
     """A JAX array as it is, and anything else as a NumPy array, which costs no transfer."""
     if isinstance(value, jax.Array):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvariates.core.distribution import Distribution, check_distribution
+from jaxvariates.core.node import Node, Unit
 from jaxvariates.special.arrays import Array, count_dtype, is_float, relaxed
 
 
@@ -58,6 +59,10 @@ def neighbours(x: np.ndarray, dist: Distribution) -> tuple[np.ndarray, np.ndarra
     return np.minimum(before, x.astype(np.float64) - least), np.maximum(after, x.astype(np.float64) + least)
 
 
+def _is_tied_to_its_dtype(node: Node) -> bool:
+    return isinstance(node, Unit) or any(_is_tied_to_its_dtype(child) for _, child in node._children())
+
+
 def _stretches(x: np.ndarray, dist: Distribution) -> tuple[np.ndarray, np.ndarray]:
     """The tails at the start and the end of what each draw stands for."""
     before, after = neighbours(x, dist)
@@ -67,8 +72,14 @@ def _stretches(x: np.ndarray, dist: Distribution) -> tuple[np.ndarray, np.ndarra
     if dist._kind != "continuous":
         return start, own
     end = tails_on_host(dist, after)
+    halfway = 0.5 * (start + own), 0.5 * (own + end)
+    if np.max(end[0] - start[0]) > 1e-3 and not _is_tied_to_its_dtype(dist):
+        # Floats are so coarse here that the cdf curves between two of them.
+        with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+            precise = dist._astype(np.dtype(np.float64))
+            halfway = tuple(tails_on_host(precise, 0.5 * x.astype(np.float64) + 0.5 * y) for y in (before, after))
     # The first and last floats inside the support also stand for all that lies past them.
-    return np.where(start[0] == 0, start, 0.5 * (start + own)), np.where(end[1] == 0, end, 0.5 * (own + end))
+    return np.where(start[0] == 0, start, halfway[0]), np.where(end[1] == 0, end, halfway[1])
 
 
 def _impossible(x: np.ndarray, dist: Distribution, start: np.ndarray, end: np.ndarray) -> int:

@@ -116,7 +116,7 @@ def nudged(sources: Any, tangents: Any, direction: float) -> Any:
     leaves, structure = jax.tree.flatten(lax.stop_gradient(sources))
     for i, tangent in enumerate(jax.tree.leaves(tangents)):
         if _moves(tangent):
-            leaf = leaves[i]
+            leaf = jnp.asarray(leaves[i])
             wobble = 1.5 + np.sin(2.4 * (i + np.arange(leaf.size))).reshape(leaf.shape)
             leaves[i] = leaf + (direction * 1e-3 * wobble).astype(leaf.dtype) * jnp.where(leaf == 0, 1, jnp.abs(leaf))
     return structure.unflatten(leaves)
@@ -153,7 +153,7 @@ def refuse(value: Array, sources: Any, message: str, when: Condition | None = No
         if known(refused) is None:
             total = sum(jnp.sum(t) for t in jax.tree.leaves(tangents[0]) if _moves(t))
             return tangent + (jnp.where(jnp.any(refused), jnp.nan, 0.0) * total).astype(tangent.dtype)
-        if np.any(refused):
+        if np.asarray(refused).any():
             raise UnsupportedError(message)
         return tangent
 

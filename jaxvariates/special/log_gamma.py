@@ -27,7 +27,7 @@ def factorial_excess(k: Array) -> Array:
     inverse = 1 / (k + shift)
     falling = math.prod((k + i) * inverse for i in range(1, shift))
     return (
-        (k * log1p(shift / jnp.maximum(k, 1e-30)) - shift)
+        (k * log1p(shift / jnp.maximum(k, by_width(k, 1e-15, 1e-100))) - shift)
         - 0.5 * log(falling * falling * inverse * (0.5 / math.pi))
         + inverse * polynomial(series, inverse * inverse)
     )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxvariates.special.arrays import Array, by_width, eps, from_ordinal, neighbour, to_ordinal
+from jaxvariates.special.arrays import Array, by_width, eps, from_ordinal, neighbour, tiny, to_ordinal
 from jaxvariates.special.control import while_loop
 from jaxvariates.special.elementary import expm1, log
 from jaxvariates.special.level import Level, Tails
@@ -22,7 +22,8 @@ def _excess(tails: Tails, level: Level) -> Array:
 def midpoint(low: Array, high: Array) -> Array:
     """Halve the count of floats between two ends, so that any bracket closes in 64 steps."""
     a, b = to_ordinal(low), to_ordinal(high)
-    return from_ordinal((a >> 1) + (b >> 1) + (a & b & 1))
+    middle = from_ordinal((a >> 1) + (b >> 1) + (a & b & 1))
+    return jnp.where(jnp.abs(middle) < tiny(middle), 0, middle)
 
 
 class _Search(NamedTuple):
@@ -72,8 +73,12 @@ def solve_real(
         if log_density is not None:
             proposal = newton(s.x, error, jnp.where(level.upper, both[1], both[0]))
             size = jnp.abs(error)
-            settled = (size < close) & ((s.error < close) | (size < 4 * eps(x)))
-            converged = (settled | (proposal == s.x)) & (proposal >= below) & (proposal <= above)
+            # Convergence is quadratic, so two errors predict the next. Rounding sets a floor.
+            predicted = jnp.where(jnp.isfinite(s.error), size * (size / s.error) ** 2, jnp.inf)
+            floor = eps(x) * jnp.where(size > 0.7 * s.error, 8 * (2 - level.log_tail), 1)
+            settled = (size < close) & (jnp.fmin(predicted, size) <= floor)
+            still = jnp.abs(proposal - s.x) <= eps(x) * jnp.abs(s.x)
+            converged = (settled | still) & (proposal >= below) & (proposal <= above)
             converged &= jnp.isfinite(error) & (size < 0.25)
             x = jnp.where((size < 0.7 * s.error) & ~jnp.isnan(proposal), proposal, x)
         clipped = jnp.minimum(jnp.maximum(x, inner_low), inner_high)

@@ -214,7 +214,7 @@ def test_a_sampler_that_is_not_differentiated_stays_out_of_the_way():
         return jax.lax.scan(step, t * REFUSED["random count"](fixed).sum(), jax.random.split(KEY, 2))[0]
 
     value, gradient = jax.jit(jax.value_and_grad(loss))(1.0)
-    assert gradient == pytest.approx(value, rel=1e-5)
+    assert gradient == pytest.approx(float(value), rel=1e-5)
 
 
 def test_sampling_alone_compiles_no_derivative_code():

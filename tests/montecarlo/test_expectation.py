@@ -48,7 +48,7 @@ def test_a_billion_draws_lose_nothing_to_float32(key):
 
 def test_progress_shows_a_bar_and_changes_nothing(key, capsys):
     run = lambda **options: jv.expectation(key, jnp.square, jv.Normal(), 50_000, **options)
-    assert run(progress=True).mean == pytest.approx(run().mean, rel=1e-6)
+    assert run(progress=True).mean == pytest.approx(float(run().mean), rel=1e-6)
     assert "100%" in capsys.readouterr().err
 
 

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-all lint notebooks wheel bench peers certify
+
+demo: $(VENV)/.has-plot
+	$(BIN)/python -m jaxvariates $(ARGS)
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+
+test-all: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2 -m "" $(ARGS)
+
+lint: $(VENV)/.has-test $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/python scripts/check_layout.py
+
+# ARGS=--save stores the new outputs.
+notebooks: $(VENV)/.has-test $(VENV)/.has-dev
+	$(BIN)/python scripts/run_notebooks.py $(ARGS)
+
+wheel: $(VENV)/.has-dev
+	bash scripts/check_wheel.sh $(abspath $(BIN))/python
+
+bench: $(VENV)/.has-plot
+	$(BIN)/python -m benchmarks '$(FILTER)' $(ARGS)
+
+peers: $(VENV)/.has-peers
+
+certify: $(VENV)/.has-test
+	$(BIN)/python -m tests.certify $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,120 @@
+"""Measurements that are not a race for one call: each returns the rows of a small table."""
+
+import subprocess
+import sys
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import stats
+
+import jaxvariates as jv
+from benchmarks.timing import KEY, N, jitted, optional, seconds
+
+SHAPES = np.geomspace(1e-4, 1e8, 13)
+COUNTS = np.geomspace(1e-2, 2e9, 16)
+RANGES = {
+    "Gamma(x)": (jv.Gamma, SHAPES),
+    "Beta(x, x)": (lambda x: jv.Beta(x, x), SHAPES),
+    "StudentT(x)": (jv.StudentT, SHAPES),
+    "VonMises(0, x)": (lambda x: jv.VonMises(0, x), SHAPES),
+    "Zipf(1 + x)": (lambda x: jv.Zipf(1 + x), SHAPES[:9]),
+    "Poisson(x)": (jv.Poisson, COUNTS),
+    "Binomial(x, 0.3)": (lambda x: jv.Binomial(jnp.ceil(x), 0.3), COUNTS),
+    "NegativeBinomial(x, 0.5)": (lambda x: jv.NegativeBinomial(x, 0.5), SHAPES),
+    "Hypergeometric(x, 10^9, x)": (lambda x: jv.Hypergeometric(jnp.ceil(x), 10**9, jnp.ceil(x)), COUNTS[2:]),
+    "NoncentralChiSquared(3, x)": (lambda x: jv.NoncentralChiSquared(3, x), SHAPES),
+}
+
+
+def _best(call: Callable, repeats: int = 3) -> float:
+    return min(seconds(lambda: jax.block_until_ready(call()))[0] for _ in range(repeats))
+
+
+def robustness() -> list[dict]:
+    """ns a variate over the whole range of each family whose cost can depend on its parameters."""
+    table = []
+    for name, (make, points) in RANGES.items():
+        draw = jax.jit(lambda key, x, make=make: make(x).sample(key, N))
+        ns = [_best(lambda x=x, draw=draw: draw(KEY, np.float32(x))) / N * 1e9 for x in points]
+        table.append({"family": name, "median ns": np.median(ns), "slowest ns": max(ns), "slowest / median": max(ns) / np.median(ns), "_x": list(points), "_ns": ns})
+    return table
+
+
+def growth() -> list[dict]:
+    """From 10^6 to 10^8 variates. Memory is the compiler's figure for temporaries and output."""
+    table = []
+    for law in (jv.Normal(), jv.Gamma(2.5), jv.Beta(4, 3), jv.Poisson(100)):
+        ns = []
+        for n in (10**6, 10**8):
+            draw = jax.jit(lambda key, law, n=n: law.sample(key, n)).lower(KEY, law).compile()
+            ns.append(_best(lambda draw=draw, law=law: draw(KEY, law), 2 if n > N else 5) / n * 1e9)
+        memory = draw.memory_analysis()
+        table.append({"law": repr(law), "ns at 10^6": ns[0], "ns at 10^8": ns[1], "peak / output": 1 + memory.temp_size_in_bytes / memory.output_size_in_bytes})
+    return table
+
+
+def start_up() -> list[dict]:
+    """Importing, and compiling a model with many sampling sites."""
+    script = "import time, jax.numpy; t = time.perf_counter(); import jaxvariates; print(time.perf_counter() - t)"
+    table = [{"what": "import, after JAX", "seconds": min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3))}]
+    for sites in (3, 30):
+
+        def model(key: jax.Array, x: jax.Array, sites: int = sites) -> jax.Array:
+            for i, own in enumerate(jax.random.split(key, sites)):
+                x = (jv.Gamma, jv.Exponential, jv.LogNormal)[i % 3](1 + jnp.tanh(x)).sample(own)
+            return x
+
+        jax.clear_caches()
+        table.append({"what": f"compile {sites} sampling sites", "seconds": seconds(jitted(model, jnp.ones(100)).prepare())[0]})
+    return table
+
+
+def gradient_accuracy() -> list[dict]:
+    """The greatest relative error of d(gamma draw) / d(concentration), in float32, over 2,000 draws."""
+    table = []
+    for a in (0.3, 2.5, 100.0):
+
+        def error(x: np.ndarray, slope: np.ndarray, a: float = a) -> float:
+            x = np.asarray(x, np.float64)
+            exact = (stats.gamma.logcdf(x, a - 1e-5) - stats.gamma.logcdf(x, a + 1e-5)) / 2e-5 * stats.gamma.cdf(x, a) / stats.gamma.pdf(x, a)
+            return float(np.max(np.abs(np.asarray(slope) / exact - 1)))
+
+        row, shapes = {"concentration": a}, jnp.full(2000, a)
+        for name, module in (("jaxvariates", jv.random), ("jax.random", jax.random)):
+            row[name] = error(*jax.jvp(lambda a, m=module: m.gamma(KEY, a), (shapes,), (jnp.ones(2000),)))
+        if torch := optional("torch"):
+            leaf = torch.full((2000,), a, requires_grad=True)
+            (x := torch.distributions.Gamma(leaf, 1.0).rsample()).sum().backward()
+            row["PyTorch"] = error(x.detach().numpy(), leaf.grad.numpy())
+        table.append(row)
+    return table
+
+
+def estimator_variance() -> list[dict]:
+    """d E[X^2] / d rate for Poisson(4), which is 9: 500 runs of 200 draws."""
+    table = []
+    for name in ("difference", "score"):
+        gradient = jax.grad(lambda rate, key, name=name: jv.expectation(key, jnp.square, jv.Poisson(rate), 200, gradient=name).mean)
+        runs = jax.lax.map(lambda key, gradient=gradient: gradient(4.0, key), jax.random.split(KEY, 500))
+        table.append({"estimator": name, "mean": float(runs.mean()), "variance for one draw": 200 * float(runs.var())})
+    return table
+
+
+def sobol_convergence() -> list[dict]:
+    """The RMS error, over 20 scrambles, of the mean of prod(1 + (u - 1/2) / 2) in 5 dimensions."""
+
+    def rms(points: list) -> float:
+        return float(np.sqrt(np.mean([(np.prod(0.75 + 0.5 * np.asarray(u, np.float64), axis=1).mean() - 1) ** 2 for u in points])))
+
+    keys = jax.random.split(KEY, 20)
+    runs = {
+        "independent": [jv.Uniform().sample(key, (2**16, 5)) for key in keys],
+        "sobol": [jv.Uniform().sample(key, (2**16, 5), scheme="sobol") for key in keys],
+        "SciPy's Sobol": [stats.qmc.Sobol(5, seed=seed).random(2**16) for seed in range(20)],
+    }
+    return [{"n": f"2^{power}"} | {name: rms([u[: 2**power] for u in points]) for name, points in runs.items()} for power in (6, 8, 10, 12, 14, 16)]
+
+
+STUDIES = {f.__name__: f for f in (robustness, growth, start_up, gradient_accuracy, estimator_variance, sobol_convergence)}

@@ -1,0 +1,111 @@
+"""Time contenders in turns, so that a noisy machine treats them alike."""
+
+import dataclasses
+import importlib
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+N = 10**6
+OURS = "jaxvariates"
+KEY = jax.random.key(0)
+MISSING: set[str] = set()
+
+
+@dataclasses.dataclass
+class Contender:
+    """`prepare()` does any set-up and returns the call to time, which makes `size` variates."""
+
+    prepare: Callable[[], Callable[[], Any]]
+    size: int = N
+    dtype: str = "float32"
+    exact: bool = True
+
+
+@dataclasses.dataclass
+class Row:
+    """`targets` maps a peer to the least speed ratio that we aim for."""
+
+    section: str
+    name: str
+    contenders: Callable[[], dict[str, Contender]]
+    targets: dict[str, float] = dataclasses.field(default_factory=dict)
+    x64: bool = False
+
+
+def jitted(function: Callable, *arguments: Any, **options: Any) -> Contender:
+    """function(key, *arguments), with the key and the arguments given at run time."""
+    return with_set_up(function, lambda: arguments, **options)
+
+
+def with_set_up(function: Callable, set_up: Callable[[], tuple], **options: Any) -> Contender:
+    compiled = jax.jit(function)
+
+    def prepare() -> Callable[[], Any]:
+        arguments = jax.block_until_ready(jax.device_put(set_up()))
+        return lambda: jax.block_until_ready(compiled(KEY, *arguments))
+
+    return Contender(prepare, **options)
+
+
+def plain(call: Callable[[], Any], **options: Any) -> Contender:
+    return Contender(lambda: call, **options)
+
+
+def optional(module: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except (ImportError, AttributeError):
+        MISSING.add(module.split(".")[0])
+        return None
+
+
+def seconds(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = call()
+    return time.perf_counter() - start, result
+
+
+def _on_one_core(call: Callable[[], Any]) -> float:
+    """Pin every thread, since XLA's pool is already running."""
+    cores, threads = os.sched_getaffinity(0), [int(t) for t in os.listdir("/proc/self/task")]
+
+    def pin(allowed: set[int]) -> None:
+        for thread in threads:
+            if os.path.exists(f"/proc/self/task/{thread}"):
+                os.sched_setaffinity(thread, allowed)
+
+    pin({min(cores)})
+    try:
+        return seconds(call)[0]
+    finally:
+        pin(cores)
+
+
+def measure(row: Row, rounds: int) -> dict:
+    jax.clear_caches()
+    with jax.enable_x64(row.x64):
+        contenders, calls, results = row.contenders(), {}, {}
+        for name, contender in contenders.items():
+            first_set_up, _ = seconds(contender.prepare)
+            set_up, calls[name] = seconds(contender.prepare)
+            first_call = first_set_up + seconds(calls[name])[0]
+            results[name] = {"dtype": contender.dtype, "exact": contender.exact, "size": contender.size, "set_up_s": set_up, "first_call_s": first_call}
+        times: dict[str, list[float]] = {name: [] for name in calls}
+        one_core = []
+        for _ in range(rounds):
+            for name, call in calls.items():
+                if sum(times[name]) < 1 or len(times[name]) < 2:
+                    times[name].append(seconds(call)[0])
+            if hasattr(os, "sched_setaffinity") and sum(one_core) < 0.3:
+                one_core.append(_on_one_core(calls[OURS]))
+    for name, result in results.items():
+        low, median, high = np.quantile(times[name], [0.25, 0.5, 0.75]) / result["size"] * 1e9
+        result |= {"ns": median, "spread": (high - low) / median, "ratio": median / (np.median(times[OURS]) / results[OURS]["size"] * 1e9)}
+    if one_core:
+        results[OURS]["one_core_ns"] = np.median(one_core) / results[OURS]["size"] * 1e9
+    return {"section": row.section, "name": row.name, "targets": row.targets, "results": results}
