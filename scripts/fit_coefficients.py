@@ -54,8 +54,8 @@ def log_gamma_ratio(a: mp.mpf) -> mp.mpf:
 
 FITS = {
     "NORMAL_QUANTILE": (
-        "|z| / w in t = sqrt(w + 3/4) - sqrt(3/4), where w = -log(2 tail) is in [0, 49].",
-        (normal_ratio, 0, 6.234, {32: (3, 4), 64: (9, 10)}),
+        "|z| / w in t = sqrt(w + 3/4) - sqrt(3/4), where w = -log(2 tail) is in [0, 88].",
+        (normal_ratio, 0, 8.56, {32: (3, 4), 64: (9, 10)}),
     ),
     "QUARTER_SINE": (
         "sin(pi t / 2) / t in t^2, for t in [-1, 1].",

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxvariates.core.compaction import chunk_width, fill_packed, pack
@@ -30,6 +31,10 @@ class _Progress(NamedTuple):
     pending: Array
     tested: Array
     accepted: Array
+
+
+def _tie(x: Array, rounds: Array, size: int) -> Array:
+    return jnp.where(rounds < 0, jnp.zeros((), x.dtype), x) if 8 * np.size(x) > size else x
 
 
 def all_failed(stream: Stream, dtype: Any) -> Array:
@@ -80,7 +85,9 @@ def retry(
         )
 
     def whole_round(state: _Progress) -> _Progress:
-        return after(state, jnp.int32(1), advance(stream, parameters, state.rounds, state.values))
+        # Tied to the round, or XLA would store every parameter-only term of the attempt as an array.
+        tied = jax.tree.map(lambda x: _tie(x, state.rounds, stream.size), parameters)
+        return after(state, jnp.int32(1), advance(stream, tied, state.rounds, state.values))
 
     def sweep(state: _Progress) -> _Progress:
         # One expected acceptance a visit balances wasted proposals against gathering. When few

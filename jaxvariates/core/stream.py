@@ -175,3 +175,11 @@ class Stream:
     def key_data(self) -> Array:
         """The data of a Threefry key at each position, for samplers that take a key."""
         return jnp.stack(self.bits(), axis=-1)
+
+    def pairs(self) -> tuple["Stream", Array]:
+        """A stream in which positions 2i and 2i + 1 share source i, and which positions are odd."""
+        beyond, high, low = self.counter()
+        if self.start is None:
+            return self.replace(index=low >> 1), low & 1 == 1
+        start = (beyond >> 1, Wide(beyond, high).halved().low, Wide(high, low).halved().low)
+        return self.replace(start=start, index=jnp.zeros((), jnp.uint32)), low & 1 == 1

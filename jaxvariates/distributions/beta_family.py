@@ -9,13 +9,14 @@ from jaxvariates.core.family import Family, PositiveFamily, Symmetric
 from jaxvariates.core.stream import Stream
 from jaxvariates.distributions.gamma_family import rough_log_quantile
 from jaxvariates.methods import transformations
-from jaxvariates.methods.marsaglia_tsang import gamma_stack
+from jaxvariates.methods.marsaglia_tsang import gamma_pair
 from jaxvariates.special import normal
 from jaxvariates.special.arrays import Array, tiny
 from jaxvariates.special.elementary import (
     LOG_2,
     LOG_SQRT_2PI,
     bounded_exp,
+    divide,
     log,
     log1p,
     log1p_deficit,
@@ -61,8 +62,8 @@ class Beta(Family):
         return jnp.clip(1 / (1 + jnp.exp(-rough_log_odds(self.a, self.b, level))), tiny(self.a), 1 - jnp.finfo(self._real).epsneg)
 
     def _draw(self, stream: Stream) -> Array:
-        x, y = gamma_stack(stream, self.a, self.b).rescaled()
-        smaller = jnp.where(x < y, x, y) / (x + y)
+        x, y = gamma_pair(stream, self.a, self.b).rescaled()
+        smaller = divide(jnp.where(x < y, x, y), x + y)
         return jnp.where(x < y, smaller, 1 - smaller)
 
     def _moments(self) -> tuple[Array, Array]:
@@ -74,7 +75,6 @@ class StudentT(Symmetric):
     """Student's t with df degrees of freedom, in z = (x - loc) / scale."""
 
     _constraints = {"df": positive, "loc": real, "scale": positive}
-    _cheap = True
 
     def __init__(self, df: Any, loc: Any = 0, scale: Any = 1) -> None:
         self._set(df=df, loc=loc, scale=scale)
@@ -110,7 +110,7 @@ def f_point(df1: Array, df2: Array, x: Array, extra: Array = 0.0) -> BetaPoint:
 
 
 def f_variate(stream: Stream, df1: Array, df2: Array, extra: Array = 0.0) -> Array:
-    core, log_factor = gamma_stack(stream, 0.5 * df1 + extra, 0.5 * df2)
+    core, log_factor = gamma_pair(stream, 0.5 * df1 + extra, 0.5 * df2)
     return (df2 / df1) * (core[0] / core[1]) * bounded_exp(log_factor[0] - log_factor[1])
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxvariates.core.distribution import Distribution, check_distribution, no_pathwise_gradient
+from jaxvariates.core.stream import Stream
 from jaxvariates.distributions.intervals import LOG_CANCELLATION, Bounded, log_masses
 from jaxvariates.methods.composition import any_gap
 from jaxvariates.special import level as levels
@@ -23,10 +24,18 @@ from jaxvariates.special.arrays import (
     neighbour,
     relaxed,
 )
-from jaxvariates.special.control import patch
+from jaxvariates.special.control import cond, patch
 from jaxvariates.special.derivatives import implicit, refuse
 from jaxvariates.special.elementary import log, log_add
 from jaxvariates.special.level import Level, Tails
+
+# Times the least uniform, this is still a normal float32.
+_LEAST_PLAIN_MASS = -40.0
+
+
+def _is_coarse(log_below: Array, log_above: Array, total: Array) -> Array:
+    """Whether the interval is so thin a slice of its tail that the base's levels cannot resolve it."""
+    return total < jnp.minimum(log_below, log_above) + LOG_CANCELLATION
 
 
 class Truncated(Bounded):
@@ -66,24 +75,28 @@ class Truncated(Bounded):
         total = log_add(below, above)
         return levels.reconciled(below - total, above - total)
 
-    def _through_base(self, level: Level) -> tuple[Array, Array, Array]:
-        """The base's quantile at the matching level, whether that level is too coarse, and the mass."""
+    def _outside(self) -> tuple[Array, Array, Array]:
+        """The logs of the base's mass below the interval, above it, and within it."""
         ends = jnp.stack(jnp.broadcast_arrays(self.base._preceding(self.low), self.high, jnp.zeros(self.batch_shape, self.low.dtype))[:2])
         log_cdf, log_sf = self.base._tails(ends)
         if self._whole:
             log_sf = jnp.where(ends == jnp.iinfo(ends.dtype).max, -jnp.inf, log_sf)
-        total = self._log_total()
+        return log_cdf[0], log_sf[1], self._log_total()
+
+    def _through_base(self, level: Level) -> tuple[Array, Array, Array]:
+        """The base's quantile at the matching level, whether that level is too coarse, and the mass."""
+        log_below, log_above, total = self._outside()
         # Each side is a sum of positive terms, scaled by its greatest value so as not to underflow.
-        scales = lax.stop_gradient((jnp.maximum(log_cdf[0], total), jnp.maximum(log_sf[1], total)))
-        below = jnp.exp(log_cdf[0] - scales[0]) + level.p * jnp.exp(total - scales[0])
-        above = jnp.exp(log_sf[1] - scales[1]) + level.q * jnp.exp(total - scales[1])
+        scales = lax.stop_gradient((jnp.maximum(log_below, total), jnp.maximum(log_above, total)))
+        below = jnp.exp(log_below - scales[0]) + level.p * jnp.exp(total - scales[0])
+        above = jnp.exp(log_above - scales[1]) + level.q * jnp.exp(total - scales[1])
         p, q = below * jnp.exp(scales[0]), above * jnp.exp(scales[1])
         upper = p > q
         log_tail = log(jnp.where(upper, above, below)) + jnp.where(upper, scales[1], scales[0])
         matching = levels.from_tail(jnp.where(upper, q, p), upper)
         matching = matching._replace(log_p=jnp.where(upper, matching.log_p, log_tail), log_q=jnp.where(upper, log_tail, matching.log_q))
         x = self.base._quantile(matching)
-        return jnp.clip(x, *self._support()) if self._whole else confine(x, *self._support()), total < jnp.minimum(*scales) + LOG_CANCELLATION, total
+        return jnp.clip(x, *self._support()) if self._whole else confine(x, *self._support()), _is_coarse(log_below, log_above, total), total
 
     def _invert(self, level: Level) -> Array:
         if self._kind not in ("continuous", "counts"):
@@ -100,7 +113,26 @@ class Truncated(Bounded):
             return roots.solve_real(fixed._tails, lambda x: fixed.base._log_density(x) - total, target, guess, low, high)
 
         x = fail_unless(~jnp.isnan(total), patch(coarse, solve, x))
-        return x if self._whole else implicit(self, confine(x, jnp.minimum(neighbour(low, 1), high), jnp.maximum(neighbour(high, -1), low)), level)
+        return x if self._whole else implicit(self, fixed._inside(x), level)
+
+    def _draw(self, stream: Stream) -> Array:
+        """Where no tail is near underflow, plain probabilities serve, in one fused loop."""
+        if not (self.base._cheap and self._kind == "continuous"):
+            return super()._draw(stream)
+        law = lax.stop_gradient(self)
+        log_below, log_above, total = law._outside()
+
+        def plainly() -> Array:
+            level = stream.level(self._real)
+            p, q = jnp.exp(log_below) + level.p * jnp.exp(total), jnp.exp(log_above) + level.q * jnp.exp(total)
+            return law._inside(law.base._from_levels(levels.from_tail(jnp.minimum(p, q), p > q)).astype(self._real))
+
+        plain = jnp.all((total > _LEAST_PLAIN_MASS) & ~_is_coarse(log_below, log_above, total))
+        return implicit(self, cond(plain, plainly, lambda: law._invert(stream.level(self._real))))
+
+    def _inside(self, x: Array) -> Array:
+        low, high = self._support()
+        return confine(x, jnp.minimum(neighbour(low, 1), high), jnp.maximum(neighbour(high, -1), low))
 
     def _moments(self) -> tuple[Array, Array]:
         if not self._whole:

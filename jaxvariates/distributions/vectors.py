@@ -18,7 +18,7 @@ from jaxvariates.special import normal
 from jaxvariates.special.arrays import Array, Shape, count_dtype, eps, saturate, trailing, with_rank
 from jaxvariates.special.control import scan
 from jaxvariates.special.derivatives import pointwise
-from jaxvariates.special.elementary import log, scaled_log
+from jaxvariates.special.elementary import across_few, log, scaled_log
 from jaxvariates.special.level import Level
 from jaxvariates.special.log_gamma import factorial_excess, log_poisson
 
@@ -132,7 +132,7 @@ class Dirichlet(Distribution):
 
     def _draw(self, stream: Stream) -> Array:
         parts = standard_gamma(stream.spread(self.event_shape[0]), _classes_first(self.concentration, stream)).rescaled()
-        return jnp.moveaxis(parts / jnp.sum(parts, axis=0), 0, -1)
+        return jnp.moveaxis(parts / across_few(jnp.add, parts), 0, -1)
 
     def _moments(self) -> tuple[Array, Array]:
         total = jnp.sum(self.concentration, axis=-1, keepdims=True)

@@ -1,6 +1,6 @@
 """The Box-Muller transform (1958): two normals from a radius and an angle.
 
-No set-up. A pair costs a logarithm, a square root and two short polynomials.
+No set-up. A variate costs a logarithm, a square root and a short polynomial.
 """
 
 from typing import Any
@@ -11,15 +11,8 @@ import jax.numpy as jnp
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.function import dtype_for
 from jaxvariates.core.stream import Stream
-from jaxvariates.methods.normal_pairs import interleave
 from jaxvariates.special.arrays import Array, Shape
 from jaxvariates.special.elementary import quarter_sine
-from jaxvariates.special.level import Level
-
-
-def cosine_of_turn(turn: Level) -> Array:
-    """cos(2 pi u)."""
-    return quarter_sine(1 - 4 * turn.tail)
 
 
 class BoxMuller(Distribution):
@@ -33,13 +26,11 @@ class BoxMuller(Distribution):
         return self.dtype
 
     def _draw(self, stream: Stream) -> Array:
-        def pairs(stream: Stream) -> list[tuple[Array, Array]]:
-            size, turn = stream.pair(self.dtype)
-            radius = jnp.sqrt(-2 * size.log_p)
-            sine = quarter_sine(jnp.minimum(4 * turn.tail, 2 - 4 * turn.tail))
-            return [(radius * cosine_of_turn(turn), radius * jnp.where(turn.upper, -sine, sine))]
-
-        return interleave(stream, pairs)[0]
+        # Both positions of a pair compute it: in one fused loop, that beats interleaving two arrays.
+        pairs, odd = stream.pairs()
+        size, turn = pairs.pair(self.dtype)
+        sine = jnp.where(turn.upper, -1, 1) * jnp.minimum(4 * turn.tail, 2 - 4 * turn.tail)
+        return jnp.sqrt(-2 * size.log_p) * quarter_sine(jnp.where(odd, sine, 1 - 4 * turn.tail))
 
 
 def box_muller(key: Array, shape: int | Shape = (), *, dtype: Any = None, offset: Any = 0, out_sharding: Any = None) -> jax.Array:

@@ -159,7 +159,7 @@ class Composition(Distribution):
         size = self.weights.shape[-1]
         worth_a_table = size > FEW_WEIGHTS and stream.size >= self.weights.size
         table = CutpointTable(self.weights, default_cutpoints(size) if worth_a_table else None)
-        return table._invert(stream.level(self._real)).astype(jnp.int32)
+        return table._draw(stream).astype(jnp.int32)
 
     def _picked(self, choice: Array) -> Distribution:
         """The chosen component's parameters at each position."""

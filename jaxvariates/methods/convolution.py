@@ -29,21 +29,27 @@ from jaxvariates.special.control import fori_loop
 from jaxvariates.special.derivatives import pointwise, refuse
 
 MAX_COUNT = 2**24
+_BLOCK = 32
 
 
 def _repeat(term: Distribution, count: Array, stream: Stream) -> Array:
     rank = len(term.event_shape)
 
-    def accumulate(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        total, lost = state
-        x = jnp.where(trailing(i < count, rank), convert(term._draw(stream.fold(i)), total.dtype), 0)
+    zeros, most = jnp.zeros(stream.shape + term.event_shape, term._dtype), jnp.max(count).astype(jnp.int32)
+
+    def accumulate(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def add_term(i: Array, total: Array) -> Array:
+            number = block * _BLOCK + i
+            x = convert(term._draw(stream.fold(number)), total.dtype)
+            return add(total, jnp.where(trailing(number < count, rank), x, 0))
+
+        (total, lost), x = state, fori_loop(jnp.minimum(most - block * _BLOCK, _BLOCK), add_term, zeros)
         new = add(total, x)
         if is_float(total):  # Neumaier's compensation keeps a long float32 sum accurate.
             lost += jnp.where(jnp.abs(total) >= jnp.abs(x), (total - new) + x, (x - new) + total)
         return new, lost
 
-    zeros = jnp.zeros(stream.shape + term.event_shape, term._dtype)
-    total, lost = fori_loop(jnp.max(count).astype(jnp.int32), accumulate, (zeros, zeros))
+    total, lost = fori_loop((most + (_BLOCK - 1)) // _BLOCK, accumulate, (zeros, zeros))
     return jnp.where(jnp.isfinite(total), total + lost, total)
 
 

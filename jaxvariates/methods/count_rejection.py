@@ -18,21 +18,21 @@ from jaxvariates.methods.sequential_search import MEAN_LIMIT
 from jaxvariates.special import center as centers
 from jaxvariates.special.arrays import Array, add, count_dtype, fail_unless, has_failed, saturate
 from jaxvariates.special.center import Center
-from jaxvariates.special.control import cond
-from jaxvariates.special.elementary import log, log1p
+from jaxvariates.special.control import cond, patch
+from jaxvariates.special.elementary import divide, log, log1p, shared
 from jaxvariates.special.log_gamma import log_poisson
 from jaxvariates.special.urn import Urn
 
 
 def poisson_hat(rate: Array) -> tuple[Array, Array, Array]:
     """Hoermann's a and b, and the factor by which the hat stands above the masses."""
-    b = 0.931 + 2.53 * jnp.sqrt(rate)
+    b = 0.931 + 2.53 * shared(jnp.sqrt(rate))
     return -0.059 + 0.02483 * b, b, 1.1239 + 1.1328 / (b - 3.4)
 
 
 def binomial_hat(mean: Array, p: Array) -> tuple[Array, Array, Array]:
     """As `poisson_hat`, but the factor applies to masses relative to the mode's."""
-    deviation = jnp.sqrt(mean * (1 - p))
+    deviation = shared(jnp.sqrt(mean * (1 - p)))
     b = 1.15 + 2.53 * deviation
     return -0.0873 + 0.0248 * b + 0.01 * p, b, (2.83 + 5.1 / b) * deviation
 
@@ -45,7 +45,7 @@ def _propose(stream: Stream, hat: tuple[Array, Array, Array], mean: Center, shif
     """A count, its distance from the mean, and the log of a uniform height under the hat."""
     a, b, factor = hat
     first, second = stream.pair(b.dtype)
-    inverse = 1 / first.tail
+    inverse = divide(1, first.tail)
     step = jnp.floor((2 * a * inverse + b) * (0.5 * (first.p - first.q)) + (mean.rest + shift))
     k = add(mean.whole, saturate(step, count_dtype()))
     return k, step - mean.rest, log(second.p * factor * first.tail**2 / (a + b * first.tail**2))
@@ -95,11 +95,14 @@ def binomial(stream: Stream, n: Array, p: Array, q: Array) -> Array:
     small = ~(size * rarer >= MEAN_LIMIT)
 
     def search(stream: Stream) -> Array:
-        return sequential_search.search(stream, small, jnp.exp(size * log1p(-rarer)), size, 1, rarer / (1 - rarer))
+        return sequential_search.search(stream, small, jnp.exp(size * log1p(-rarer)), size, 1, divide(rarer, 1 - rarer))
 
-    mean = centers.of_product(n, rarer)
-    mode = mean.whole + jnp.floor(mean.rest + rarer).astype(n.dtype)
-    log_peak = _binomial_log_mass(mode, mean.gap(mode), n, rarer)
+    def at_mode() -> Array:
+        mean = centers.of_product(n, rarer)
+        mode = mean.whole + jnp.floor(mean.rest + rarer).astype(n.dtype)
+        return _binomial_log_mass(mode, mean.gap(mode), n, rarer)
+
+    log_peak = patch(~small, at_mode, jnp.zeros(small.shape, p.dtype))
     k = _two_regimes(stream, small, search, _binomial_attempt, (n, rarer, log_peak))
     return jnp.where((p > q) & ~has_failed(k), n - k, k)
 
@@ -111,7 +114,7 @@ def hypergeometric_width(urn: Urn) -> Array:
 def _hypergeometric_attempt(stream: Stream, _: Array, parameters: tuple) -> Array:
     urn, width, log_peak = parameters
     first, second = stream.pair(width.dtype)
-    step = jnp.floor(urn.mean.rest + 0.5 + width * 0.5 * (second.p - second.q) / first.p)
+    step = jnp.floor(urn.mean.rest + 0.5 + width * 0.5 * divide(second.p - second.q, first.p))
     k = add(urn.mean.whole, saturate(step, count_dtype()))
     inside = (k >= urn.least) & (k <= urn.most)
     return fail_unless(inside & (2 * first.log_p <= urn.log_weight(k) - log_peak), k)

@@ -5,6 +5,7 @@ do not settle are gathered and finished by binary search, so no table makes a dr
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 
 from jaxvariates.core.compaction import fill_where
 from jaxvariates.core.engine import GATHER_ABOVE
-from jaxvariates.core.stream import gather
+from jaxvariates.core.stream import Stream, gather
 from jaxvariates.methods.tables import (
     Table,
     check_count,
@@ -59,8 +60,15 @@ class CutpointTable(Table):
         bounds = (Wide(*(word[..., k] for word in self.cumulative)) for k in range(self.size - 1))
         return sum(((~u.below(bound)).astype(jnp.int32) for bound in bounds), jnp.zeros(u.high.shape, jnp.int32))
 
+    def _draw(self, stream: Stream) -> Array:
+        """The stragglers hash again, so that the uniforms need not be stored."""
+        return self._index(stream.bits().halved(), lambda index: stream.take(index).bits().halved())
+
     def _invert(self, level: Level) -> Array:
         u = level.fixed_point()
+        return self._index(u, lambda index: Wide(*(gather(word, word.shape, index) for word in u)))
+
+    def _index(self, u: Wide, u_at: Callable[[Array], Wide]) -> Array:
         if self.cutpoints is None or self.size <= FEW_WEIGHTS or u.high.size <= GATHER_ABOVE:
             return self._search(u).astype(count_dtype())
         k = lookup(self.cutpoints, _cell(u, self.cutpoints.shape[-1]))
@@ -70,7 +78,7 @@ class CutpointTable(Table):
         flat = Wide(*(word.ravel() for word in self.cumulative))
 
         def finish(index: Array) -> Array:
-            few = Wide(*(gather(word, k.shape, index) for word in u))
+            few = u_at(index)
             start = gather(rows, k.shape, index) * self.size
             return first_true(lambda i: few.below(flat.at(start + i)), self.size, index.shape)
 

@@ -21,7 +21,7 @@ from jaxvariates.special import normal
 from jaxvariates.special.arrays import Array, confine, fail_unless, lookup, neighbour
 from jaxvariates.special.cells import cell_of
 from jaxvariates.special.derivatives import implicit
-from jaxvariates.special.elementary import log, masked_log
+from jaxvariates.special.elementary import divide, log, masked_log
 
 LEAST_ACCEPTANCE = 0.95
 
@@ -57,7 +57,7 @@ class _Envelope(Screening):
     def _propose(self, stream: Stream) -> Proposal:
         piece = self.density._envelope.at(self.density._chooser._draw(stream.child(0)))
         along, height = stream.child(1).pair(piece.start.dtype)
-        shrink = 1 / (1 - 0.5 * piece.slope * piece.length)
+        shrink = divide(1, 1 - 0.5 * piece.slope * piece.length)
         x = piece.start + along.p * piece.length * shrink / (along.q + along.p * shrink)
         low, high = self.density._support()
         x = confine(x, neighbour(low, 1), neighbour(high, -1))

@@ -15,7 +15,7 @@ from jaxvariates.special import normal
 from jaxvariates.special.arrays import Array, by_width, huge
 from jaxvariates.special.control import patch
 from jaxvariates.special.derivatives import pointwise, with_rule
-from jaxvariates.special.elementary import log, polynomial
+from jaxvariates.special.elementary import across_few, log, polynomial
 from jaxvariates.special.incomplete import log_gamma_slope
 
 
@@ -35,7 +35,7 @@ class GammaVariate(NamedTuple):
 
     def rescaled(self) -> Array:
         """The values along axis 0 times a common factor, so that the largest cannot underflow."""
-        return self.core * jnp.exp(self.log_factor - jnp.max(self.log_factor, axis=0))
+        return self.core * jnp.exp(self.log_factor - across_few(jnp.maximum, self.log_factor))
 
 
 def _attempt(stream: Stream, _: Array, d: Array) -> Array:
@@ -77,8 +77,8 @@ def standard_gamma(stream: Stream, a: Array) -> GammaVariate:
     return GammaVariate(core, _with_derivative(a, core, _log_factor(stream.child(1), a)))
 
 
-def gamma_stack(stream: Stream, *concentrations: Array) -> GammaVariate:
-    """Independent variates along a new leading axis, from one run of the engine."""
-    stacked = jnp.stack(jnp.broadcast_arrays(*concentrations))
-    padded = stacked.reshape(stacked.shape[:1] + (1,) * (len(stream.shape) + 1 - stacked.ndim) + stacked.shape[1:])
-    return standard_gamma(stream.spread(len(concentrations)), padded)
+def gamma_pair(stream: Stream, first: Array, second: Array) -> GammaVariate:
+    """Two independent variates along a new leading axis, from one run of the engine."""
+    # A selection vectorises inside a fused loop, where a concatenation does not.
+    is_first = jnp.arange(2).reshape((2,) + (1,) * len(stream.shape)) == 0
+    return standard_gamma(stream.spread(2), jnp.where(is_first, first, second))

@@ -6,6 +6,7 @@ few that fall on a piece that failed its check are gathered and solved on the me
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jaxvariates.core.compaction import fill_where
 from jaxvariates.core.distribution import Distribution, no_pathwise_gradient
 from jaxvariates.core.function import Function
 from jaxvariates.core.node import Unit, witness
-from jaxvariates.core.stream import gather
+from jaxvariates.core.stream import Stream, gather
 from jaxvariates.special import level as levels
 from jaxvariates.special import mesh as meshes
 from jaxvariates.special import moments, poles, quantile_table, roots
@@ -271,14 +272,21 @@ class InvertedDensity(MeshedDensity):
         self._pieces, error = quantile_table.fit(functools.partial(fixed._solve, max_steps=6), fixed._log_tails, self._real)
         self.u_error = jnp.where(self._mesh.status == Status.OK.value, self._mesh.error + error + eps(error), jnp.nan)
 
-    def _locate(self, level: Level) -> Array:
+    def _locate(self, level: Level, level_at: Callable[[Array], Level] | None = None) -> Array:
+        def gathered(index: Array) -> Level:
+            tail, upper = (jnp.broadcast_to(gather(y, y.shape, index), index.shape) for y in (level.tail, level.upper))
+            return levels.from_tail(tail, upper)
+
         x = quantile_table.evaluate(self._pieces, level)
+        unsolved = jnp.isnan(x) & (self._mesh.status == Status.OK.value)
+        return fill_where(unsolved, lambda index: self._solve((level_at or gathered)(index)), x)
 
-        def solve(index: Array) -> Array:
-            tail, upper = (jnp.broadcast_to(gather(y, x.shape, index), index.shape) for y in (level.tail, level.upper))
-            return self._solve(levels.from_tail(tail, upper))
-
-        return fill_where(jnp.isnan(x) & (self._mesh.status == Status.OK.value), solve, x)
+    def _draw(self, stream: Stream) -> Array:
+        """The stragglers hash again, so that the uniforms need not be stored."""
+        if self.batch_shape:
+            return super()._draw(stream)
+        law = lax.stop_gradient(self)
+        return implicit(self, law._locate(stream.level(self._real), lambda index: stream.take(index).level(self._real)))
 
 
 _meshed = jax.jit(relaxed(lambda source, center: MeshedDensity(source, center)))

@@ -11,9 +11,8 @@ from jaxvariates.core import engine, sampling
 from jaxvariates.core.function import dtype_for
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods.box_muller import BoxMuller
-from jaxvariates.methods.normal_pairs import interleave
 from jaxvariates.methods.screening import summarize
-from jaxvariates.special.arrays import Array, Shape, fail_unless
+from jaxvariates.special.arrays import Array, Shape, fail_unless, lookup
 from jaxvariates.special.elementary import log
 
 
@@ -26,16 +25,16 @@ class Polar(BoxMuller):
     def _draw_recorded(self, stream: Stream) -> tuple[Array, Array]:
         def attempt(stream: Stream, number: Array, _: None) -> Array:
             square = self._point_in_square(stream)[2]
-            return fail_unless((square < 1) & (square > 0), jnp.broadcast_to(number, stream.shape))
+            return fail_unless((square < 1) & (square > 1e-35), jnp.broadcast_to(number, stream.shape))
 
-        def pairs(stream: Stream) -> list[tuple[Array, Array]]:
-            rounds = engine.retry(attempt, stream, None, engine.all_failed(stream, jnp.int32))
-            x, y, square = self._point_in_square(stream.fold(rounds))
-            factor = jnp.sqrt(-2 * log(square)) / jnp.sqrt(square)
-            return [(x * factor, y * factor), (4 * rounds, 4 * rounds)]
-
-        x, record = interleave(stream, pairs)
-        return x, record
+        pairs, odd = stream.pairs()
+        if stream.index is None and stream.start is None:  # One run of the loop serves both of a pair.
+            once = stream.replace(shape=((stream.size + 1) // 2,))
+            rounds = lookup(engine.retry(attempt, once, None, engine.all_failed(once, jnp.int32)), pairs.indices())
+        else:
+            rounds = engine.retry(attempt, pairs, None, engine.all_failed(pairs, jnp.int32))
+        x, y, square = self._point_in_square(pairs.fold(rounds))
+        return jnp.where(odd, y, x) * jnp.sqrt(-2 * log(square) / square), 4 * rounds
 
     def _draw(self, stream: Stream) -> Array:
         return self._draw_recorded(stream)[0]

@@ -74,7 +74,7 @@ class RatioOfUniforms(Screening):
         x = self.mode + (second.q * self.left + second.p * self.right) / first.p
         away = x - self.mode
         roof = jnp.where(away == 0, 1, jnp.minimum(jnp.where(away < 0, self.left, self.right) / away, 1))
-        return Proposal(x, 2 * log(first.p / roof), self.log_peak + 2 * log(roof))
+        return Proposal(x, 2 * (first.log_p - log(roof)), self.log_peak + 2 * log(roof))
 
     def _guard(self, x: Array) -> Array:
         return with_density_gradient(x, self.target, self.low, self.high)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxvariates.core import engine, sampling
 from jaxvariates.core.compaction import fill_where
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.stream import Stream, gather
+from jaxvariates.core.stream import Stream
 from jaxvariates.special.arrays import (
     Array,
     by_width,
@@ -88,11 +88,8 @@ class Screening(Distribution):
             unsure = ~(proposal.log_u <= proposal.log_squeeze - proposal.log_envelope) | (proposal.log_u < -4.16)
 
             def judge(index: Array) -> Array:
-                def at(x: Array) -> Array:
-                    rank = x.ndim - unsure.ndim if x is proposal.x else 0
-                    return jnp.broadcast_to(gather(x, unsure.shape, index, rank), index.shape + x.shape[x.ndim - rank :])
-
-                return self._take(unsure.shape, index)._judge(jax.tree.map(at, proposal))
+                few = self._take(stream.shape, index)
+                return few._judge(few._propose(stream.take(index)))
 
             verdict = fill_where(unsure, judge, jnp.zeros(stream.shape, jnp.int32))
         return jnp.where(has_failed(verdict), verdict, 4 * number + verdict)

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 
 from jaxvariates.core import engine
 from jaxvariates.core.stream import Stream
-from jaxvariates.methods.box_muller import cosine_of_turn
 from jaxvariates.special import normal
 from jaxvariates.special.arrays import Array, add, by_width, count_dtype, fail_unless, saturate
-from jaxvariates.special.elementary import arctan, expm1, log1mexp, log1p, quarter_sine
+from jaxvariates.special.elementary import arctan, divide, expm1, log1mexp, log1p, quarter_sine
 from jaxvariates.special.level import Level
 
 
@@ -28,8 +27,8 @@ def floor_with_low_bits(x: Array, jitter: Level) -> Array:
 def student_t(stream: Stream, df: Array) -> Array:
     """Bailey's polar form (1994), with the angle drawn directly."""
     size, turn = stream.pair(df.dtype)
-    growth = -size.log_p / df
-    return jnp.exp(jnp.minimum(growth, by_width(df, 85, 700))) * jnp.sqrt(-df * expm1(-2 * growth)) * cosine_of_turn(turn)
+    growth = divide(-size.log_p, df)
+    return jnp.exp(jnp.minimum(growth, by_width(df, 85, 700))) * jnp.sqrt(-df * expm1(-2 * growth)) * quarter_sine(1 - 4 * turn.tail)
 
 
 def inverse_gaussian(stream: Stream, mu: Array, lam: Array) -> Array:
@@ -44,14 +43,14 @@ def log_series(stream: Stream, p: Array) -> Array:
     """Kemp (1981): a geometric count whose ratio is 1 - (1 - p)^U."""
     first, jitter = stream.child(0).pair(p.dtype)
     log_ratio = log1mexp(stream.child(1).level(p.dtype).p * log1p(-p))
-    return add(floor_with_low_bits(first.log_p / log_ratio, jitter), jnp.ones((), count_dtype()))
+    return add(floor_with_low_bits(divide(first.log_p, log_ratio), jitter), jnp.ones((), count_dtype()))
 
 
 def _zipf_attempt(stream: Stream, _: Array, shape: Array) -> Array:
     first, second = stream.child(0).pair(shape.dtype)
     beyond_one = expm1(jnp.minimum(-first.log_p / shape, 60))
     k = jnp.floor(beyond_one) + 1
-    accepted = second.p * k * expm1(-shape * log1p(1 / k)) >= expm1(-shape * math.log(2))
+    accepted = second.p * k * expm1(-shape * log1p(divide(1, k))) >= expm1(-shape * math.log(2))
     return jnp.where(accepted | (k == 1), beyond_one, jnp.nan)
 
 
@@ -65,7 +64,8 @@ def zipf(stream: Stream, a: Array) -> Array:
 def _von_mises_attempt(stream: Stream, _: Array, parameters: tuple[Array, Array]) -> Array:
     concentration, floor = parameters
     first, second = stream.pair(floor.dtype)
-    tangent = jnp.sqrt(floor / (floor + 2 * concentration)) * quarter_sine(first.p - first.q) / quarter_sine(2 * first.tail)
+    rise = jnp.sqrt(floor / (floor + 2 * concentration)) * quarter_sine(first.p - first.q)
+    tangent = divide(rise, quarter_sine(2 * first.tail))
     c = floor + 2 * concentration / (1 + tangent**-2)
     return fail_unless(second.p < c * jnp.exp(1 - c), tangent)
 

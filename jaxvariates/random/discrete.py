@@ -118,11 +118,12 @@ def _race(out: Output, logits: Array, shape: Shape, winners: int | None) -> Arra
     """The index of the greatest logit plus Gumbel noise, or of the several greatest. -1 is none."""
     one = jnp.ones((), logits.dtype)
     scores = logits + out._replace(sharding=None).draw(Gumbel(0 * one, one), logits.dtype, (*shape, logits.shape[-1]))
-    valid = ~jnp.any(jnp.isnan(logits), axis=-1)
     if winners is None:
-        return jnp.where(valid, jnp.argmax(scores, axis=-1), -1)
+        # Two plain reductions vectorise, where argmax does not.
+        places = jnp.arange(logits.shape[-1], dtype=jnp.int32)
+        return jnp.max(jnp.where(scores == jnp.max(scores, axis=-1, keepdims=True), places, -1), axis=-1)
     best, index = lax.top_k(scores, winners)
-    return jnp.where(valid[..., None] & (best > -jnp.inf), index, -1)
+    return jnp.where(~jnp.any(jnp.isnan(logits), axis=-1, keepdims=True) & (best > -jnp.inf), index, -1)
 
 
 def _from_table(out: Output, weights: Array, shape: Shape) -> Array:

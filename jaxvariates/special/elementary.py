@@ -1,7 +1,8 @@
 """Elementary functions where XLA's are slow on a CPU or lose digits."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,19 @@ from jaxvariates.special.arrays import Array, by_width, huge, tiny
 
 LOG_2 = math.log(2)
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def shared(x: Array) -> Array:
+    """x, marked as a quotient or root that is read more than once.
+
+    XLA on a CPU ends a fused loop at such a value, and then hashes again in each loop. This
+    identity is its only reader, and XLA neither simplifies it away nor minds repeating it.
+    """
+    return lax.reduce_precision(x, *by_width(x, (8, 23), (11, 52)))
+
+
+def divide(top: Array, bottom: Array) -> Array:
+    return shared(top / bottom)
 
 
 def polynomial(rising: Sequence, x: Array) -> Array:
@@ -37,7 +51,7 @@ def _log64(x: Array) -> Array:
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # Leaves a mantissa in [sqrt(1/2), sqrt(2)).
     f = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
-    s = f / (2 + f)
+    s = divide(f, 2 + f)
     value = f - s * (f - 2 * s * s * _atanh_series(s * s, 10))
     value += exponent.astype(jnp.int32).astype(x.dtype) * LOG_2
     special = jnp.where(x > 1, x, jnp.where(x >= 0, -jnp.inf, x * jnp.nan))
@@ -80,7 +94,7 @@ def log1p_deficit(x: Array, log_one_plus_x: Array) -> Array:
     """x - log(1 + x), given the logarithm for use where nothing cancels."""
     near = jnp.abs(x - 0.25) < 0.75
     small = jnp.where(near, x, 0)
-    s = small / (2 + small)
+    s = divide(small, 2 + small)
     series = s * (small - 2 * s * s * _atanh_series(s * s, by_width(x, 7, 16)))
     return jnp.where(near, series, x - log_one_plus_x)
 
@@ -110,6 +124,11 @@ def log_sum(x: Array, axis: int = 0) -> Array:
     top = lax.stop_gradient(jnp.max(x, axis=axis, keepdims=True))
     top = jnp.where(jnp.isfinite(top), top, 0)
     return masked_log(jnp.sum(jnp.exp(x - top), axis=axis)) + jnp.squeeze(top, axis)
+
+
+def across_few(combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    """Reduce axis 0 by a NumPy-style ufunc. A short one is unrolled, so that it fuses."""
+    return functools.reduce(combine, list(x)) if len(x) <= 8 else combine.reduce(x, axis=0)  # type: ignore[attr-defined]
 
 
 def log_add(x: Array, y: Array) -> Array:

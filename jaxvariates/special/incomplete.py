@@ -13,9 +13,10 @@ import jax.numpy as jnp
 
 from jaxvariates.special.arrays import Array, by_width, tiny
 from jaxvariates.special.control import fori_loop, patch
-from jaxvariates.special.elementary import expm1_excess, log, log1p, log1p_deficit
+from jaxvariates.special.elementary import divide, expm1_excess, log, log1p, log1p_deficit, shared
 from jaxvariates.special.level import Tails, both_tails
 from jaxvariates.special.log_gamma import (
+    digamma_deficit,
     factorial_excess,
     log_factorial,
     log_poisson,
@@ -55,20 +56,16 @@ def gamma_tails(a: Array, x: Array, log_x: Array, gap: Array) -> Tails:
     return both_tails(log_tail, ~near & ~(gap > 0))
 
 
-def _digamma_deficit(a: Array) -> Array:
-    """log a - digamma(a + 1)."""
-    return -jax.jvp(factorial_excess, (a,), (jnp.ones_like(a),))[1]
-
-
 @jax.jit
 def log_gamma_slope(a: Array, log_x: Array) -> Array:
     """d log x / da along a fixed quantile of Gamma(a): the implicit rule, in one pass."""
-    deficit = _digamma_deficit(a)
-    small = jnp.exp(jnp.minimum(log_x, 0))
+    deficit = digamma_deficit(a)
+    small = shared(jnp.exp(jnp.minimum(log_x, 0)))
     total, total_slope, term = 0.0, 0.0, 1.0
     for j in range(1, by_width(log_x, 11, 19)):
         term = term * small * (-1 / j)
-        total, total_slope = total + term * (1 / (a + j)), total_slope + term * (1 / (a + j) ** 2)
+        inverse = divide(1, a + j)
+        total, total_slope = total + term * inverse, total_slope + term * inverse * inverse
     centred = log_x - log(a) + deficit
     series = jnp.exp(small) * (total_slope - total * centred - (centred + total) / a)
     x = jnp.exp(jnp.maximum(log_x, 0))

@@ -9,8 +9,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxvariates.special import coefficients
-from jaxvariates.special.arrays import Array, by_width, huge, tiny
-from jaxvariates.special.elementary import log, log1p, log1p_deficit, polynomial, rational
+from jaxvariates.special.arrays import Array, by_width, tiny
+from jaxvariates.special.elementary import (
+    divide,
+    log,
+    log1p,
+    log1p_deficit,
+    polynomial,
+    rational,
+    scaled_log,
+)
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
@@ -20,17 +28,30 @@ def _stirling(x: Array) -> tuple[int, tuple[float, ...]]:
     return by_width(x, (3, _STIRLING[:4]), (10, _STIRLING))
 
 
+def _stirling_rest(k: Array, inverse: Array) -> Array:
+    """log k! - (k log n - n), where n is the shifted k and `inverse` is 1 / n."""
+    shift, series = _stirling(inverse)
+    falling = math.prod((k + i) * inverse for i in range(1, shift))
+    return inverse * polynomial(series, inverse * inverse) - 0.5 * log(falling * falling * inverse * (0.5 / math.pi))
+
+
 @jax.jit
 def factorial_excess(k: Array) -> Array:
     """log k! - (k log k - k), for real k >= 0."""
-    shift, series = _stirling(k)
-    inverse = 1 / (k + shift)
-    falling = math.prod((k + i) * inverse for i in range(1, shift))
-    return (
-        (k * log1p(shift / jnp.maximum(k, by_width(k, 1e-15, 1e-100))) - shift)
-        - 0.5 * log(falling * falling * inverse * (0.5 / math.pi))
-        + inverse * polynomial(series, inverse * inverse)
-    )
+    shift = _stirling(k)[0]
+    # Below this k the first term is nothing, and its derivative would overflow.
+    growth = log1p(shift / jnp.maximum(k, by_width(k, 1e-15, 1e-100)))
+    return (k * growth - shift) + _stirling_rest(k, divide(1, k + shift))
+
+
+def digamma_deficit(a: Array) -> Array:
+    """log a - digamma(a + 1), which tends to -1 / (2 a)."""
+    shift, series = _stirling(a)
+    inverse = divide(1, a + shift)
+    slopes = [(2 * i + 1) * coefficient for i, coefficient in enumerate(series)]
+    steps = sum(1 / (a + i) for i in range(1, shift))
+    growth = jnp.where(a < 1, -log(a * inverse), log1p(divide(shift, jnp.maximum(a, 1))))
+    return (steps + 0.5 * inverse - growth) + inverse * inverse * polynomial(slopes, inverse * inverse)
 
 
 @jax.jit
@@ -42,21 +63,20 @@ def log_factorial(a: Array) -> Array:
 
 
 @jax.jit
-def deviance(k: Array, mean: Array, gap: Array, log_mean: Array | None = None) -> Array:
-    """k log(k / mean) - gap, where gap = k - mean. `log_mean` serves where the mean underflows."""
-    divisor = jnp.where(k > 0, k, 1)
-    ratio = mean / divisor
+def log_poisson(k: Array, mean: Array, gap: Array, log_mean: Array | None = None) -> Array:
+    """log(mean^k exp(-mean) / k!) for real k >= 0, where gap = k - mean.
+
+    `log_mean` serves where the mean underflows.
+    """
+    shift = _stirling(mean)[0]
+    n, inverse = k + shift, divide(1, k + shift)
+    ratio = mean * inverse
     log_ratio = log(ratio)
     if log_mean is not None:
-        normal = (ratio > tiny(ratio)) & (ratio < huge(ratio)) & (mean > tiny(mean))
-        log_ratio = jnp.where(normal, log_ratio, log_mean - log(divisor))
-    near = k * log1p_deficit(-gap / divisor, log_ratio)
-    return jnp.where(k > 0, jnp.where(ratio < 4, near, -gap - k * log_ratio), mean)
-
-
-def log_poisson(k: Array, mean: Array, gap: Array, log_mean: Array | None = None) -> Array:
-    """log(mean^k exp(-mean) / k!) for real k >= 0, where gap = k - mean."""
-    return -deviance(k, mean, gap, log_mean) - factorial_excess(k)
+        log_ratio = jnp.where(ratio > tiny(ratio), log_ratio, log_mean - log(n))
+    near = -n * log1p_deficit(-(gap + shift) * inverse, log_ratio) - shift * log_ratio
+    exponent = jnp.where(jnp.abs(ratio - 1.25) < 0.7, near, scaled_log(k, log_ratio) + (gap + shift))
+    return exponent - _stirling_rest(k, inverse)
 
 
 @jax.jit

@@ -11,7 +11,7 @@ from jaxvariates.special.control import patch
 from jaxvariates.special.elementary import LOG_2, LOG_SQRT_2PI, log, rational
 from jaxvariates.special.level import Level, Tails, both_tails
 
-_DEEPEST_FITTED = -48.0
+_DEEPEST_FITTED = -80.0
 
 
 def log_density(z: Array) -> Array:
@@ -43,7 +43,7 @@ def log_tails(z: Array) -> Tails:
 
 @jax.jit
 def magnitude(log_both_tails: Array) -> Array:
-    """The z >= 0 with P(|Z| > z) as given, for the tails that the random stream can give."""
+    """The z >= 0 with P(|Z| > z) as given, down to the least normal float32."""
     t = jnp.sqrt(0.75 - log_both_tails) - math.sqrt(0.75)
     return -log_both_tails * rational(coefficients.NORMAL_QUANTILE, t)
 

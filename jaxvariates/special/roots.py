@@ -8,7 +8,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxvariates.special.arrays import Array, by_width, eps, from_ordinal, neighbour, tiny, to_ordinal
+from jaxvariates.special.arrays import (
+    Array,
+    by_width,
+    eps,
+    from_ordinal,
+    neighbour,
+    tiny,
+    to_ordinal,
+)
 from jaxvariates.special.control import while_loop
 from jaxvariates.special.elementary import expm1, log
 from jaxvariates.special.level import Level, Tails

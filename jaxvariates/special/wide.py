@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxvariates.special.arrays import Array, lookup
 from jaxvariates.special.control import running_sum
@@ -39,16 +38,25 @@ class Wide(NamedTuple):
     def cumsum(self) -> "Wide":
         """Exact running sums along the last axis."""
         low = running_sum(self.low)
-        carry = (low < self.low).astype(low.dtype)
-        return Wide(running_sum(self.high + carry), low)
+        return Wide(running_sum(self.high + (low < self.low).astype(low.dtype)), low)
 
     def sum(self) -> "Wide":
-        """The exact sum along the last axis, which is kept with length one."""
-        zero = np.zeros((), self.low.dtype)
-        words = lax.reduce(
-            tuple(self), (zero, zero), lambda x, y: tuple(Wide(*x).plus(Wide(*y))), (self.low.ndim - 1,)
-        )
-        return Wide(words[0][..., None], words[1][..., None])
+        """The exact sum along the last axis, which is kept with length one.
+
+        The low words are added in limbs narrow enough that no sum overflows.
+        """
+
+        def total(x: Array) -> Array:
+            return jnp.sum(x, axis=-1, keepdims=True, dtype=x.dtype)
+
+        step = 32 - self.low.shape[-1].bit_length()
+        exact, shift = Wide(jnp.zeros_like(self.low[..., :1]), jnp.zeros_like(self.low[..., :1])), 32
+        while shift:
+            bits = min(step, shift)
+            shift -= bits
+            limb = total(self.low >> shift & np.uint32(2**bits - 1))
+            exact = exact.plus(Wide(limb >> 1 >> (31 - shift), limb << shift))
+        return Wide(exact.high + total(self.high), exact.low)
 
     def to_float(self, dtype: np.dtype) -> Array:
         word = 2.0 ** (8 * self.low.dtype.itemsize)
