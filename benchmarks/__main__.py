@@ -17,22 +17,43 @@ from benchmarks.timing import MISSING, measure
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    return f"{os.cpu_count()} cores of {model[1] if model else platform.processor()}, backend {jax.default_backend()}"
+    return (
+        f"{os.cpu_count()} cores of {model[1] if model else platform.processor()}, backend "
+        f"{jax.default_backend()}"
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("filter", nargs="?", default="", help="a regular expression for 'section: row', or for a study's name")
+    parser.add_argument(
+        "filter", nargs="?", default="", help="a regular expression for 'section: row', or for a study's name"
+    )
     parser.add_argument("--rounds", type=int, default=7)
-    parser.add_argument("--output", type=Path, help="a folder; by default only an unfiltered run is saved, in benchmarks/results")
+    parser.add_argument(
+        "--output",
+        type=Path,
+        help="a folder; by default only an unfiltered run is saved, in benchmarks/results",
+    )
     options = parser.parse_args()
     wanted = re.compile(options.filter, re.IGNORECASE).search
     command = f"make bench FILTER='{options.filter}'" if options.filter else "make bench"
-    run: dict = {"jax": jax.__version__, "hardware": hardware(), "command": command, "rows": [], "studies": {}}
+    run: dict = {
+        "jax": jax.__version__,
+        "hardware": hardware(),
+        "command": command,
+        "rows": [],
+        "studies": {},
+    }
     for row in (*families.rows(), *methods.rows(), *usage.rows()):
         if wanted(f"{row.section}: {row.name}"):
             run["rows"].append(measure(row, options.rounds))
-            print(f"{row.section}:", "; ".join(f"{k} {report.number(v)}" for k, v in report.line(run["rows"][-1]).items() if v).removeprefix("row "), flush=True)
+            print(
+                f"{row.section}:",
+                "; ".join(
+                    f"{k} {report.number(v)}" for k, v in report.line(run["rows"][-1]).items() if v
+                ).removeprefix("row "),
+                flush=True,
+            )
     for name, study in STUDIES.items():
         if wanted(name):
             run["studies"][name] = {"about": study.__doc__, "rows": study()}

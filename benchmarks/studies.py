@@ -38,7 +38,16 @@ def robustness() -> list[dict]:
     for name, (make, points) in RANGES.items():
         draw = jax.jit(lambda key, x, make=make: make(x).sample(key, N))
         ns = [_best(lambda x=x, draw=draw: draw(KEY, np.float32(x))) / N * 1e9 for x in points]
-        table.append({"family": name, "median ns": np.median(ns), "slowest ns": max(ns), "slowest / median": max(ns) / np.median(ns), "_x": list(points), "_ns": ns})
+        table.append(
+            {
+                "family": name,
+                "median ns": np.median(ns),
+                "slowest ns": max(ns),
+                "slowest / median": max(ns) / np.median(ns),
+                "_x": list(points),
+                "_ns": ns,
+            }
+        )
     return table
 
 
@@ -51,14 +60,28 @@ def growth() -> list[dict]:
             draw = jax.jit(lambda key, law, n=n: law.sample(key, n)).lower(KEY, law).compile()
             ns.append(_best(lambda draw=draw, law=law: draw(KEY, law), 2 if n > N else 5) / n * 1e9)
         memory = draw.memory_analysis()
-        table.append({"law": repr(law), "ns at 10^6": ns[0], "ns at 10^8": ns[1], "peak / output": 1 + memory.temp_size_in_bytes / memory.output_size_in_bytes})
+        table.append(
+            {
+                "law": repr(law),
+                "ns at 10^6": ns[0],
+                "ns at 10^8": ns[1],
+                "peak / output": 1 + memory.temp_size_in_bytes / memory.output_size_in_bytes,
+            }
+        )
     return table
 
 
 def start_up() -> list[dict]:
     """Importing, and compiling a model with many sampling sites."""
-    script = "import time, jax.numpy; t = time.perf_counter(); import jaxvariates; print(time.perf_counter() - t)"
-    table = [{"what": "import, after JAX", "seconds": min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3))}]
+    script = (
+        "import time, jax.numpy; t = time.perf_counter(); import jaxvariates; print(time.perf_counter() - t)"
+    )
+    table = [
+        {
+            "what": "import, after JAX",
+            "seconds": min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3)),
+        }
+    ]
     for sites in (3, 30):
 
         def model(key: jax.Array, x: jax.Array, sites: int = sites) -> jax.Array:
@@ -67,7 +90,12 @@ def start_up() -> list[dict]:
             return x
 
         jax.clear_caches()
-        table.append({"what": f"compile {sites} sampling sites", "seconds": seconds(jitted(model, jnp.ones(100)).prepare())[0]})
+        table.append(
+            {
+                "what": f"compile {sites} sampling sites",
+                "seconds": seconds(jitted(model, jnp.ones(100)).prepare())[0],
+            }
+        )
     return table
 
 
@@ -78,7 +106,12 @@ def gradient_accuracy() -> list[dict]:
 
         def error(x: np.ndarray, slope: np.ndarray, a: float = a) -> float:
             x = np.asarray(x, np.float64)
-            exact = (stats.gamma.logcdf(x, a - 1e-5) - stats.gamma.logcdf(x, a + 1e-5)) / 2e-5 * stats.gamma.cdf(x, a) / stats.gamma.pdf(x, a)
+            exact = (
+                (stats.gamma.logcdf(x, a - 1e-5) - stats.gamma.logcdf(x, a + 1e-5))
+                / 2e-5
+                * stats.gamma.cdf(x, a)
+                / stats.gamma.pdf(x, a)
+            )
             return float(np.max(np.abs(np.asarray(slope) / exact - 1)))
 
         row, shapes = {"concentration": a}, jnp.full(2000, a)
@@ -96,9 +129,15 @@ def estimator_variance() -> list[dict]:
     """d E[X^2] / d rate for Poisson(4), which is 9: 500 runs of 200 draws."""
     table = []
     for name in ("difference", "score"):
-        gradient = jax.grad(lambda rate, key, name=name: jv.expectation(key, jnp.square, jv.Poisson(rate), 200, gradient=name).mean)
+        gradient = jax.grad(
+            lambda rate, key, name=name: (
+                jv.expectation(key, jnp.square, jv.Poisson(rate), 200, gradient=name).mean
+            )
+        )
         runs = jax.lax.map(lambda key, gradient=gradient: gradient(4.0, key), jax.random.split(KEY, 500))
-        table.append({"estimator": name, "mean": float(runs.mean()), "variance for one draw": 200 * float(runs.var())})
+        table.append(
+            {"estimator": name, "mean": float(runs.mean()), "variance for one draw": 200 * float(runs.var())}
+        )
     return table
 
 
@@ -106,7 +145,16 @@ def sobol_convergence() -> list[dict]:
     """The RMS error, over 20 scrambles, of the mean of prod(1 + (u - 1/2) / 2) in 5 dimensions."""
 
     def rms(points: list) -> float:
-        return float(np.sqrt(np.mean([(np.prod(0.75 + 0.5 * np.asarray(u, np.float64), axis=1).mean() - 1) ** 2 for u in points])))
+        return float(
+            np.sqrt(
+                np.mean(
+                    [
+                        (np.prod(0.75 + 0.5 * np.asarray(u, np.float64), axis=1).mean() - 1) ** 2
+                        for u in points
+                    ]
+                )
+            )
+        )
 
     keys = jax.random.split(KEY, 20)
     runs = {
@@ -114,7 +162,13 @@ def sobol_convergence() -> list[dict]:
         "sobol": [jv.Uniform().sample(key, (2**16, 5), scheme="sobol") for key in keys],
         "SciPy's Sobol": [stats.qmc.Sobol(5, seed=seed).random(2**16) for seed in range(20)],
     }
-    return [{"n": f"2^{power}"} | {name: rms([u[: 2**power] for u in points]) for name, points in runs.items()} for power in (6, 8, 10, 12, 14, 16)]
+    return [
+        {"n": f"2^{power}"} | {name: rms([u[: 2**power] for u in points]) for name, points in runs.items()}
+        for power in (6, 8, 10, 12, 14, 16)
+    ]
 
 
-STUDIES = {f.__name__: f for f in (robustness, growth, start_up, gradient_accuracy, estimator_variance, sobol_convergence)}
+STUDIES = {
+    f.__name__: f
+    for f in (robustness, growth, start_up, gradient_accuracy, estimator_variance, sobol_convergence)
+}

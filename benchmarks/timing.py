@@ -94,7 +94,13 @@ def measure(row: Row, rounds: int) -> dict:
             first_set_up, _ = seconds(contender.prepare)
             set_up, calls[name] = seconds(contender.prepare)
             first_call = first_set_up + seconds(calls[name])[0]
-            results[name] = {"dtype": contender.dtype, "exact": contender.exact, "size": contender.size, "set_up_s": set_up, "first_call_s": first_call}
+            results[name] = {
+                "dtype": contender.dtype,
+                "exact": contender.exact,
+                "size": contender.size,
+                "set_up_s": set_up,
+                "first_call_s": first_call,
+            }
         times: dict[str, list[float]] = {name: [] for name in calls}
         one_core = []
         for _ in range(rounds):
@@ -105,7 +111,11 @@ def measure(row: Row, rounds: int) -> dict:
                 one_core.append(_on_one_core(calls[OURS]))
     for name, result in results.items():
         low, median, high = np.quantile(times[name], [0.25, 0.5, 0.75]) / result["size"] * 1e9
-        result |= {"ns": median, "spread": (high - low) / median, "ratio": median / (np.median(times[OURS]) / results[OURS]["size"] * 1e9)}
+        result |= {
+            "ns": median,
+            "spread": (high - low) / median,
+            "ratio": median / (np.median(times[OURS]) / results[OURS]["size"] * 1e9),
+        }
     if one_core:
         results[OURS]["one_core_ns"] = np.median(one_core) / results[OURS]["size"] * 1e9
     return {"section": row.section, "name": row.name, "targets": row.targets, "results": results}

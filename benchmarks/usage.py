@@ -16,9 +16,19 @@ def _pattern(pattern: str, name: str) -> dict[str, Contender]:
     def contender(sampler: Callable) -> Contender:
         keys = jax.random.split(KEY, 10**5 if pattern == "vmap" else 10**4)
         if pattern == "vmap":
-            return jitted(lambda _, keys, *p: jax.vmap(lambda k: sampler(k, *p))(keys), keys, *SAMPLERS[name], size=len(keys))
+            return jitted(
+                lambda _, keys, *p: jax.vmap(lambda k: sampler(k, *p))(keys),
+                keys,
+                *SAMPLERS[name],
+                size=len(keys),
+            )
         if pattern == "scan":
-            return jitted(lambda _, keys, *p: jax.lax.scan(lambda _, k: (None, sampler(k, *p)), None, keys)[1], keys, *SAMPLERS[name], size=len(keys))
+            return jitted(
+                lambda _, keys, *p: jax.lax.scan(lambda _, k: (None, sampler(k, *p)), None, keys)[1],
+                keys,
+                *SAMPLERS[name],
+                size=len(keys),
+            )
         call = jitted(lambda key, *p: sampler(key, *p, shape=(1000,)), *SAMPLERS[name]).prepare()
         return plain(lambda: [call() for _ in range(CALLS)], size=1000 * CALLS)
 
@@ -27,28 +37,52 @@ def _pattern(pattern: str, name: str) -> dict[str, Contender]:
 
 def _eager() -> dict[str, Contender]:
     return {
-        OURS: plain(lambda: [jv.Gamma(2.5).sample(KEY, (100,)).block_until_ready() for _ in range(CALLS)], size=100 * CALLS),
-        "jax.random": plain(lambda: [jax.random.gamma(KEY, 2.5, (100,)).block_until_ready() for _ in range(CALLS)], size=100 * CALLS),
+        OURS: plain(
+            lambda: [jv.Gamma(2.5).sample(KEY, (100,)).block_until_ready() for _ in range(CALLS)],
+            size=100 * CALLS,
+        ),
+        "jax.random": plain(
+            lambda: [jax.random.gamma(KEY, 2.5, (100,)).block_until_ready() for _ in range(CALLS)],
+            size=100 * CALLS,
+        ),
     }
 
 
 def _with_gradient(name: str) -> dict[str, Contender]:
     def contender(sampler: Callable, size: int) -> Contender:
         both = jax.value_and_grad(lambda p, key: sampler(key, *p).sum())
-        return jitted(lambda key, p: both(p, key), [np.full(size, p, np.float32) for p in SAMPLERS[name]], size=size)
+        return jitted(
+            lambda key, p: both(p, key), [np.full(size, p, np.float32) for p in SAMPLERS[name]], size=size
+        )
 
-    found = {OURS: contender(getattr(jv.random, name), N), "jax.random": contender(getattr(jax.random, name), N // 20)}
+    found = {
+        OURS: contender(getattr(jv.random, name), N),
+        "jax.random": contender(getattr(jax.random, name), N // 20),
+    }
     if torch := optional("torch"):
         leaves = [torch.full((N,), p, requires_grad=True) for p in SAMPLERS[name]]
-        law = torch.distributions.Gamma(leaves[0], 1.0) if name == "gamma" else torch.distributions.Beta(*leaves)
+        law = (
+            torch.distributions.Gamma(leaves[0], 1.0)
+            if name == "gamma"
+            else torch.distributions.Beta(*leaves)
+        )
         found["PyTorch"] = plain(lambda: law.rsample().sum().backward(retain_graph=True))
     return found
 
 
 def rows() -> Iterator[Row]:
-    for pattern, title in (("vmap", "one draw a key under vmap"), ("scan", "one draw a step of scan"), ("small", "1,000 draws under jit")):
+    for pattern, title in (
+        ("vmap", "one draw a key under vmap"),
+        ("scan", "one draw a step of scan"),
+        ("small", "1,000 draws under jit"),
+    ):
         for name in SAMPLERS:
-            yield Row("ways of calling", f"{name}, {title}", lambda p=pattern, n=name: _pattern(p, n), {"jax.random": 3 if SAMPLERS[name] else 1})
+            yield Row(
+                "ways of calling",
+                f"{name}, {title}",
+                lambda p=pattern, n=name: _pattern(p, n),
+                {"jax.random": 3 if SAMPLERS[name] else 1},
+            )
     yield Row("ways of calling", "Gamma(a).sample(key, (100,)), eager", _eager, {"jax.random": 0.5})
     for name in ("gamma", "beta"):
         yield Row("with the gradient", name, lambda n=name: _with_gradient(n), {"jax.random": 40})

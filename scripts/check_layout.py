@@ -5,7 +5,15 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-LAYERS = [["special"], ["core"], ["methods"], ["distributions"], ["random", "montecarlo", "diagnostics", "interop"], ["__init__"], ["__main__"]]
+LAYERS = [
+    ["special"],
+    ["core"],
+    ["methods"],
+    ["distributions"],
+    ["random", "montecarlo", "diagnostics", "interop"],
+    ["__init__"],
+    ["__main__"],
+]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 
 
@@ -22,7 +30,11 @@ def faults(package: Path) -> Iterator[str]:
         own = path.relative_to(package).parts[0].removesuffix(".py")
         for name in imported(path.read_text()):
             root, folder, *_ = [*name.split("."), ""]
-            upward = root == package.name and folder != own and HEIGHT.get(folder, HEIGHT["__init__"]) >= HEIGHT[own]
+            upward = (
+                root == package.name
+                and folder != own
+                and HEIGHT.get(folder, HEIGHT["__init__"]) >= HEIGHT[own]
+            )
             if upward or not root or name.startswith("jax._src"):
                 yield f"{path} must not import {name}"
 

@@ -61,10 +61,7 @@ FITS = {
         "sin(pi t / 2) / t in t^2, for t in [-1, 1].",
         (sine_ratio, 0, 1, {32: (4, 0), 64: (8, 0)}),
     ),
-    "ARCTAN": (
-        "arctan(t) / t in t^2, for t in [-1, 1].",
-        (arctan_ratio, 0, 1, {32: (3, 3), 64: (6, 6)}),
-    ),
+    "ARCTAN": ("arctan(t) / t in t^2, for t in [-1, 1].", (arctan_ratio, 0, 1, {32: (3, 3), 64: (6, 6)})),
     "LOG_GAMMA": (
         "log Gamma(1 + a) / (a (a - 1)), for a in [0, 1].",
         (log_gamma_ratio, 0, 1, {32: (3, 3), 64: (7, 7)}),
@@ -73,9 +70,7 @@ FITS = {
 
 
 def main() -> None:
-    lines = [
-        '"""Written by scripts/fit_coefficients.py: {bits: (numerator, denominator)}, rising powers."""'
-    ]
+    lines = ['"""Written by scripts/fit_coefficients.py: {bits: (numerator, denominator)}, rising powers."""']
     for name, (meaning, (f, low, high, degrees)) in FITS.items():
         lines += ["", f"# {meaning}", f"{name} = {{"]
         for bits, (top, bottom) in degrees.items():

@@ -33,7 +33,9 @@ class Case:
         return [np.array(p, whole if isinstance(p[0], int) else dtype) for p in self.parameters]
 
     def frozen(self, arrays):
-        return self.reference(*(np.asarray(a, np.int64 if a.dtype.kind == "i" else np.float64) for a in arrays))
+        return self.reference(
+            *(np.asarray(a, np.int64 if a.dtype.kind == "i" else np.float64) for a in arrays)
+        )
 
 
 def row(make, reference, *parameters, **options):
@@ -54,14 +56,20 @@ def mixture(weight, first, second):
         return lambda x: weight * getattr(first, name)(x) + (1 - weight) * getattr(second, name)(x)
 
     mean = weight * first.mean() + (1 - weight) * second.mean()
-    var = weight * first.var() + (1 - weight) * second.var() + weight * (1 - weight) * (first.mean() - second.mean()) ** 2
+    var = (
+        weight * first.var()
+        + (1 - weight) * second.var()
+        + weight * (1 - weight) * (first.mean() - second.mean()) ** 2
+    )
     return Law(blend("cdf"), blend("pdf" if hasattr(first, "pdf") else "pmf"), mean, var, blend("sf"))
 
 
 def log_gamma(a, rate):
     def cdf(x):
         log_y = x + np.log(rate)
-        return np.where(log_y < -600, np.exp(a * log_y - special.gammaln(a + 1)), special.gammainc(a, np.exp(log_y)))
+        return np.where(
+            log_y < -600, np.exp(a * log_y - special.gammaln(a + 1)), special.gammainc(a, np.exp(log_y))
+        )
 
     law = stats.loggamma(a, loc=-np.log(rate))
     return Law(cdf, law.pdf, special.digamma(a) - np.log(rate), special.polygamma(1, a), law.sf)
@@ -91,7 +99,13 @@ def von_mises(loc, kappa):
 def zipf(a):
     law = stats.zipf(a)
     sf = lambda k: special.zeta(a, np.floor(np.maximum(k, 0)) + 1) / special.zeta(a)
-    return Law(lambda k: np.where(k < 1, 0, 1 - sf(k)), lambda k: np.asarray(k, float) ** -a / special.zeta(a), law.mean(), law.var(), sf)
+    return Law(
+        lambda k: np.where(k < 1, 0, 1 - sf(k)),
+        lambda k: np.asarray(k, float) ** -a / special.zeta(a),
+        law.mean(),
+        law.var(),
+        sf,
+    )
 
 
 def noncentral_f(df1, df2, nc):
@@ -111,7 +125,10 @@ def summed(law, first, length):
     masses = np.nan_to_num(law.pmf(ks))
     masses /= masses.sum(axis=0)
     zero = np.zeros((1, masses.shape[1]))
-    below, above = np.vstack([zero, masses.cumsum(axis=0)]), np.vstack([masses[::-1].cumsum(axis=0)[::-1], zero])
+    below, above = (
+        np.vstack([zero, masses.cumsum(axis=0)]),
+        np.vstack([masses[::-1].cumsum(axis=0)[::-1], zero]),
+    )
 
     def at(table):
         def evaluate(k):
@@ -126,7 +143,13 @@ def summed(law, first, length):
 def scaled(law, loc, scale):
     """loc + scale * X for a negative scale."""
     z = lambda x: (x - loc) / scale
-    return Law(lambda x: law.sf(z(x)), lambda x: law.pdf(z(x)) / -scale, loc + scale * law.mean(), scale**2 * law.var(), lambda x: law.cdf(z(x)))
+    return Law(
+        lambda x: law.sf(z(x)),
+        lambda x: law.pdf(z(x)) / -scale,
+        loc + scale * law.mean(),
+        scale**2 * law.var(),
+        lambda x: law.cdf(z(x)),
+    )
 
 
 def truncated_gamma(a, low):
@@ -134,7 +157,13 @@ def truncated_gamma(a, low):
         return special.poch(a, k) * special.gammaincc(a + k, low) / special.gammaincc(a, low)
 
     sf = lambda x: special.gammaincc(a, np.maximum(x, low)) / special.gammaincc(a, low)
-    return Law(lambda x: 1 - sf(x), lambda x: stats.gamma.pdf(x, a) / special.gammaincc(a, low), moment(1), moment(2) - moment(1) ** 2, sf)
+    return Law(
+        lambda x: 1 - sf(x),
+        lambda x: stats.gamma.pdf(x, a) / special.gammaincc(a, low),
+        moment(1),
+        moment(2) - moment(1) ** 2,
+        sf,
+    )
 
 
 def truncated_poisson(rate, low):
@@ -143,7 +172,13 @@ def truncated_poisson(rate, low):
     masses = stats.poisson.pmf(ks, rate) / total
     mean = (ks * masses).sum(axis=0)
     sf = lambda k: stats.poisson.sf(np.maximum(k, low - 1), rate) / total
-    return Law(lambda k: 1 - sf(k), lambda k: stats.poisson.pmf(k, rate) / total, mean, ((ks - mean) ** 2 * masses).sum(axis=0), sf)
+    return Law(
+        lambda k: 1 - sf(k),
+        lambda k: stats.poisson.pmf(k, rate) / total,
+        mean,
+        ((ks - mean) ** 2 * masses).sum(axis=0),
+        sf,
+    )
 
 
 def pair(x, y):
@@ -159,38 +194,86 @@ SHAPES = [2.5, 1e-4, 0.01, 0.3, 1.0, 40.0, 1e4]
 TABLE = (1e-6, 1e-10)
 
 SCALARS = {
-    "Uniform": row(jv.Uniform, lambda a, b: stats.uniform(a, b - a), [-1.0, 0.0, 1e3], [2.0, 1.0, 1e5], quick=True),
+    "Uniform": row(
+        jv.Uniform, lambda a, b: stats.uniform(a, b - a), [-1.0, 0.0, 1e3], [2.0, 1.0, 1e5], quick=True
+    ),
     "Exponential": row(jv.Exponential, lambda r: stats.expon(scale=1 / r), [2.0, 1e-6, 1e6]),
     "Laplace": row(jv.Laplace, stats.laplace, LOC, SCALE),
     "Logistic": row(jv.Logistic, stats.logistic, LOC, SCALE),
     "Cauchy": row(jv.Cauchy, stats.cauchy, LOC, SCALE),
     "Gumbel": row(jv.Gumbel, stats.gumbel_r, LOC, SCALE),
-    "Weibull": row(jv.Weibull, lambda c, s, loc: stats.weibull_min(c, loc, s), [1.5, 0.3, 50.0], [6.0, 1.0, 2.0], [1.0, 0.0, 0.0]),
+    "Weibull": row(
+        jv.Weibull,
+        lambda c, s, loc: stats.weibull_min(c, loc, s),
+        [1.5, 0.3, 50.0],
+        [6.0, 1.0, 2.0],
+        [1.0, 0.0, 0.0],
+    ),
     "Rayleigh": row(jv.Rayleigh, lambda s: stats.rayleigh(scale=s), SCALE),
     "Pareto": row(jv.Pareto, lambda a, s: stats.pareto(a, scale=s), [5.0, 0.5, 100.0], SCALE),
     "Lomax": row(jv.Lomax, lambda a, s: stats.lomax(a, scale=s), [5.0, 0.5, 1e4], SCALE),
     "Power": row(jv.Power, stats.powerlaw, [2.5, 0.1, 100.0]),
-    "Triangular": row(jv.Triangular, lambda a, m, b: stats.triang((m - a) / (b - a), a, b - a), [-1.0, 0.0, 0.0], [0.5, 0.0, 1.0], [2.0, 1.0, 1.0]),
+    "Triangular": row(
+        jv.Triangular,
+        lambda a, m, b: stats.triang((m - a) / (b - a), a, b - a),
+        [-1.0, 0.0, 0.0],
+        [0.5, 0.0, 1.0],
+        [2.0, 1.0, 1.0],
+    ),
     "Normal": row(jv.Normal, stats.norm, LOC, SCALE, quick=True),
     "HalfNormal": row(jv.HalfNormal, lambda s: stats.halfnorm(scale=s), SCALE),
-    "LogNormal": row(jv.LogNormal, lambda m, s: stats.lognorm(s, scale=np.exp(m)), [0.5, 0.0, -3.0], [0.7, 0.01, 3.0]),
-    "InverseGaussian": row(jv.InverseGaussian, lambda m, lam: stats.invgauss(m / lam, scale=lam), [1.5, 100.0, 0.01], [2.0, 1.0, 1.0]),
-    "Gamma": row(jv.Gamma, lambda a, r: stats.gamma(a, scale=1 / r), SHAPES, [2.0, 1.0, 1.0, 0.5, 1.0, 4.0, 1.0], quick=True),
+    "LogNormal": row(
+        jv.LogNormal, lambda m, s: stats.lognorm(s, scale=np.exp(m)), [0.5, 0.0, -3.0], [0.7, 0.01, 3.0]
+    ),
+    "InverseGaussian": row(
+        jv.InverseGaussian,
+        lambda m, lam: stats.invgauss(m / lam, scale=lam),
+        [1.5, 100.0, 0.01],
+        [2.0, 1.0, 1.0],
+    ),
+    "Gamma": row(
+        jv.Gamma,
+        lambda a, r: stats.gamma(a, scale=1 / r),
+        SHAPES,
+        [2.0, 1.0, 1.0, 0.5, 1.0, 4.0, 1.0],
+        quick=True,
+    ),
     "LogGamma": row(jv.LogGamma, log_gamma, [2.5, 1e-4, 0.3, 40.0], [2.0, 1.0, 1.0, 3.0]),
     "InverseGamma": row(jv.InverseGamma, lambda a, s: stats.invgamma(a, scale=s), [6.0, 0.3, 1e3], SCALE),
     "Erlang": row(jv.Erlang, lambda k, r: stats.erlang(k, scale=1 / r), [3, 1, 1000], SCALE),
     "ChiSquared": row(jv.ChiSquared, stats.chi2, SHAPES),
-    "Beta": row(jv.Beta, stats.beta, [4.0, 1e-3, 0.5, 1.0, 0.1, 1e4, 300.0], [3.0, 1e-3, 0.5, 1.0, 1e4, 2e4, 0.2], follows_quantile=False),
-    "StudentT": row(jv.StudentT, stats.t, [5.0, 0.3, 1.0, 1e4], [0.5, 0.0, 0.0, 0.0], [2.0, 1.0, 1.0, 1.0], follows_quantile=False),
+    "Beta": row(
+        jv.Beta,
+        stats.beta,
+        [4.0, 1e-3, 0.5, 1.0, 0.1, 1e4, 300.0],
+        [3.0, 1e-3, 0.5, 1.0, 1e4, 2e4, 0.2],
+        follows_quantile=False,
+    ),
+    "StudentT": row(
+        jv.StudentT,
+        stats.t,
+        [5.0, 0.3, 1.0, 1e4],
+        [0.5, 0.0, 0.0, 0.0],
+        [2.0, 1.0, 1.0, 1.0],
+        follows_quantile=False,
+    ),
     "F": row(jv.F, stats.f, [5.0, 0.5, 1e3, 2.0], [12.0, 1.0, 2e3, 300.0], follows_quantile=False),
     "Maxwell": row(jv.Maxwell, lambda s: stats.maxwell(scale=s), SCALE),
-    "GeneralizedNormal": row(jv.GeneralizedNormal, stats.gennorm, [1.5, 0.4, 8.0], LOC, SCALE, follows_quantile=False),
-    "NoncentralChiSquared": row(jv.NoncentralChiSquared, stats.ncx2, [3.0, 0.5, 4.0, 100.0], [2.0, 0.1, 1e3, 30.0]),
+    "GeneralizedNormal": row(
+        jv.GeneralizedNormal, stats.gennorm, [1.5, 0.4, 8.0], LOC, SCALE, follows_quantile=False
+    ),
+    "NoncentralChiSquared": row(
+        jv.NoncentralChiSquared, stats.ncx2, [3.0, 0.5, 4.0, 100.0], [2.0, 0.1, 1e3, 30.0]
+    ),
     "NoncentralF": row(jv.NoncentralF, noncentral_f, [5.0, 0.7, 30.0], [12.0, 3.0, 100.0], [2.0, 0.1, 300.0]),
     "VonMises": row(jv.VonMises, von_mises, [0.5, 0.0, 0.0, 0.0, 0.0], [4.0, 0.0, 1e-4, 20.0, 1e10]),
     "Bernoulli": row(jv.Bernoulli, stats.bernoulli, [0.3, 1e-3, 0.999]),
-    "DiscreteUniform": row(jv.DiscreteUniform, stats.randint, [-3, 0, -2_000_000_000], [8, 3 * 2**29, 2_000_000_000]),
-    "Binomial": row(jv.Binomial, stats.binom, [20, 1, 21, 1000, 10**6, 10**9, 50], [0.3, 0.5, 0.5, 0.9, 0.4, 1e-8, 0.999]),
+    "DiscreteUniform": row(
+        jv.DiscreteUniform, stats.randint, [-3, 0, -2_000_000_000], [8, 3 * 2**29, 2_000_000_000]
+    ),
+    "Binomial": row(
+        jv.Binomial, stats.binom, [20, 1, 21, 1000, 10**6, 10**9, 50], [0.3, 0.5, 0.5, 0.9, 0.4, 1e-8, 0.999]
+    ),
     "Poisson": row(jv.Poisson, stats.poisson, [4.0, 1e-3, 9.99, 10.0, 14.05, 100.0, 1e5], quick=True),
     "Geometric": row(jv.Geometric, lambda p: stats.geom(p, loc=-1), [0.3, 1e-7, 0.999]),
     "Geometric-trials": row(lambda p: jv.Geometric(p, counts="trials"), stats.geom, [0.3, 1e-4]),
@@ -198,69 +281,163 @@ SCALARS = {
     "Hypergeometric": row(
         jv.Hypergeometric,
         lambda g, b, n: summed(stats.hypergeom(g + b, g, n), 0, 12_000),
-        [12, 1, 500, 20_000, 9], [18, 1000, 20, 30_000, 1], [10, 30, 510, 11_000, 9],
+        [12, 1, 500, 20_000, 9],
+        [18, 1000, 20, 30_000, 1],
+        [10, 30, 510, 11_000, 9],
     ),
     "Zipf": row(jv.Zipf, zipf, [4.5, 1.2, 2.0, 12.0]),
     "LogSeries": row(jv.LogSeries, lambda p: summed(stats.logser(p), 1, 80_000), [0.6, 1e-3, 0.999]),
-    "Categorical": row(lambda p: jv.Categorical(triple((1 - p) ** 2, 2 * p * (1 - p), p**2)), lambda p: stats.binom(2, p), [0.3, 0.9]),
+    "Categorical": row(
+        lambda p: jv.Categorical(triple((1 - p) ** 2, 2 * p * (1 - p), p**2)),
+        lambda p: stats.binom(2, p),
+        [0.3, 0.9],
+    ),
     "Mixture": row(
         lambda w, m, r: jv.Mixture(pair(w, 1 - w), [jv.Normal(m), jv.Laplace(0.0, r)]),
         lambda w, m, r: mixture(w, stats.norm(m), stats.laplace(0, r)),
-        [0.3, 0.99], [2.0, -5.0], [1.5, 0.1], follows_quantile=False, quick=True,
+        [0.3, 0.99],
+        [2.0, -5.0],
+        [1.5, 0.1],
+        follows_quantile=False,
+        quick=True,
     ),
     "Mixture-counts": row(
         lambda w, r: jv.Mixture(pair(w, 1 - w), [jv.Poisson(r), jv.Geometric(0.25)]),
         lambda w, r: mixture(w, stats.poisson(r), stats.geom(0.25, loc=-1)),
-        [0.3, 0.9], [12.0, 0.5],
+        [0.3, 0.9],
+        [12.0, 0.5],
     ),
     "Truncated": row(
         lambda m, a, b: jv.Truncated(jv.Normal(m), a, b),
         lambda m, a, b: stats.truncnorm(a - m, b - m, m),
-        [0.5, 0.0, 0.0, 0.0], [-1.0, 6.0, -9.0, 0.0], [2.0, 7.0, -3.0, 0.01], u_error=(2e-5, 1e-11),
+        [0.5, 0.0, 0.0, 0.0],
+        [-1.0, 6.0, -9.0, 0.0],
+        [2.0, 7.0, -3.0, 0.01],
+        u_error=(2e-5, 1e-11),
     ),
-    "Truncated-gamma": row(lambda a, low: jv.Truncated(jv.Gamma(a), low), truncated_gamma, [2.5, 0.3], [1.0, 20.0], u_error=(2e-5, 1e-11)),
-    "Truncated-counts": row(lambda r, low: jv.Truncated(jv.Poisson(r), low), truncated_poisson, [3.0, 3.0], [1, 20], u_error=(2e-5, 1e-11)),
-    "Affine": row(lambda r, loc: jv.Affine(jv.Exponential(r), loc, -2.0), lambda r, loc: scaled(stats.expon(scale=1 / r), loc, -2.0), [1.5, 0.1], [1.0, 0.0]),
-    "Transformed": row(lambda s: jv.Transformed(jv.Normal(0.0, s), jnp.exp, jnp.log), stats.lognorm, [0.7, 0.1]),
-    "Sum": row(lambda r, n: jv.Sum(jv.Exponential(r), count=n), lambda r, n: stats.gamma(n, scale=1 / r), [2.0, 0.5], [3, 30], u_error=(3e-5, 3e-6), follows_quantile=False),
-    "Sum-counts": row(lambda p: jv.Sum([jv.Binomial(5, p), jv.Bernoulli(p)]), lambda p: stats.binom(6, p), [0.4, 0.9], u_error=(2e-6, 1e-12)),
+    "Truncated-gamma": row(
+        lambda a, low: jv.Truncated(jv.Gamma(a), low),
+        truncated_gamma,
+        [2.5, 0.3],
+        [1.0, 20.0],
+        u_error=(2e-5, 1e-11),
+    ),
+    "Truncated-counts": row(
+        lambda r, low: jv.Truncated(jv.Poisson(r), low),
+        truncated_poisson,
+        [3.0, 3.0],
+        [1, 20],
+        u_error=(2e-5, 1e-11),
+    ),
+    "Affine": row(
+        lambda r, loc: jv.Affine(jv.Exponential(r), loc, -2.0),
+        lambda r, loc: scaled(stats.expon(scale=1 / r), loc, -2.0),
+        [1.5, 0.1],
+        [1.0, 0.0],
+    ),
+    "Transformed": row(
+        lambda s: jv.Transformed(jv.Normal(0.0, s), jnp.exp, jnp.log), stats.lognorm, [0.7, 0.1]
+    ),
+    "Sum": row(
+        lambda r, n: jv.Sum(jv.Exponential(r), count=n),
+        lambda r, n: stats.gamma(n, scale=1 / r),
+        [2.0, 0.5],
+        [3, 30],
+        u_error=(3e-5, 3e-6),
+        follows_quantile=False,
+    ),
+    "Sum-counts": row(
+        lambda p: jv.Sum([jv.Binomial(5, p), jv.Bernoulli(p)]),
+        lambda p: stats.binom(6, p),
+        [0.4, 0.9],
+        u_error=(2e-6, 1e-12),
+    ),
     "Compound": row(
-        lambda a: jv.Compound(jv.Gamma(a), jv.Exponential), stats.lomax, [5.0, 9.0], u_error=(2e-6, 1e-10), follows_quantile=False
+        lambda a: jv.Compound(jv.Gamma(a), jv.Exponential),
+        stats.lomax,
+        [5.0, 9.0],
+        u_error=(2e-6, 1e-10),
+        follows_quantile=False,
     ),
     "PiecewiseLinear": row(
-        lambda m, b: jv.PiecewiseLinear(triple(0.0, m, b), [0, 3, 0]), lambda m, b: stats.triang(m / b, 0, b), [0.5, 0.1], [2.0, 1.0]
+        lambda m, b: jv.PiecewiseLinear(triple(0.0, m, b), [0, 3, 0]),
+        lambda m, b: stats.triang(m / b, 0, b),
+        [0.5, 0.1],
+        [2.0, 1.0],
     ),
     "Histogram": row(
         lambda w, b: jv.Histogram(pair(w, 1 - w), triple(0.0, 1.0, b)),
         lambda w, b: mixture(w, stats.uniform(0, 1), stats.uniform(1, b - 1)),
-        [0.3, 0.9], [3.0, 1.5],
+        [0.3, 0.9],
+        [3.0, 1.5],
     ),
-    "from_quantile": row(lambda a: jv.from_quantile(lambda u: u ** (1 / a)), stats.powerlaw, [2.5], batched=False, u_error=TABLE),
-    "from_cdf": row(lambda a: jv.from_cdf(lambda x: x**a, (0, 1)), stats.powerlaw, [2.5], batched=False, u_error=TABLE),
+    "from_quantile": row(
+        lambda a: jv.from_quantile(lambda u: u ** (1 / a)),
+        stats.powerlaw,
+        [2.5],
+        batched=False,
+        u_error=TABLE,
+    ),
+    "from_cdf": row(
+        lambda a: jv.from_cdf(lambda x: x**a, (0, 1)), stats.powerlaw, [2.5], batched=False, u_error=TABLE
+    ),
     "from_log_pdf": row(
-        lambda a: jv.from_log_pdf(lambda x: (a - 1) * jnp.log(x) - x, (0, np.inf)), stats.gamma, [2.5], batched=False, u_error=TABLE
+        lambda a: jv.from_log_pdf(lambda x: (a - 1) * jnp.log(x) - x, (0, np.inf)),
+        stats.gamma,
+        [2.5],
+        batched=False,
+        u_error=TABLE,
     ),
     "from_pdf-rejection": row(
-        lambda s: jv.from_pdf(lambda x: jnp.exp(-0.5 * (x / s) ** 2), method="rejection"), lambda s: stats.norm(0, s), [2.0], batched=False, u_error=TABLE
+        lambda s: jv.from_pdf(lambda x: jnp.exp(-0.5 * (x / s) ** 2), method="rejection"),
+        lambda s: stats.norm(0, s),
+        [2.0],
+        batched=False,
+        u_error=TABLE,
     ),
-    "from_log_pmf": row(lambda p: jv.from_log_pmf(lambda k: k * jnp.log1p(-p)), lambda p: stats.geom(p, loc=-1), [0.3], batched=False, u_error=TABLE),
-}  # fmt: skip
+    "from_log_pmf": row(
+        lambda p: jv.from_log_pmf(lambda k: k * jnp.log1p(-p)),
+        lambda p: stats.geom(p, loc=-1),
+        [0.3],
+        batched=False,
+        u_error=TABLE,
+    ),
+}
 
 VECTORS = {
     "MultivariateNormal": row(
         lambda m, c: jv.MultivariateNormal(pair(m, 0.0), jnp.stack([pair(2.0, c), pair(c, 1.0)], axis=-1)),
-        lambda m, c: stats.norm(m, np.sqrt(2)), [0.5, -3.0], [0.8, -1.4],
+        lambda m, c: stats.norm(m, np.sqrt(2)),
+        [0.5, -3.0],
+        [0.8, -1.4],
     ),
-    "Dirichlet": row(lambda a, b: jv.Dirichlet(triple(a, b, 0.5)), lambda a, b: stats.beta(a, b + 0.5), [2.0, 0.01, 1e4], [3.0, 0.1, 1e4]),
-    "Multinomial": row(lambda n, p: jv.Multinomial(n, triple(p, 0.5 - 0.5 * p, 0.5 - 0.5 * p)), stats.binom, [10, 10**6], [0.3, 0.6]),
+    "Dirichlet": row(
+        lambda a, b: jv.Dirichlet(triple(a, b, 0.5)),
+        lambda a, b: stats.beta(a, b + 0.5),
+        [2.0, 0.01, 1e4],
+        [3.0, 0.1, 1e4],
+    ),
+    "Multinomial": row(
+        lambda n, p: jv.Multinomial(n, triple(p, 0.5 - 0.5 * p, 0.5 - 0.5 * p)),
+        stats.binom,
+        [10, 10**6],
+        [0.3, 0.6],
+    ),
     "MultivariateHypergeometric": row(
-        lambda g, n: jv.MultivariateHypergeometric(triple(g, 20, 30), n), lambda g, n: summed(stats.hypergeom(g + 50, g, n), 0, 500), [12, 400], [10, 300]
+        lambda g, n: jv.MultivariateHypergeometric(triple(g, 20, 30), n),
+        lambda g, n: summed(stats.hypergeom(g + 50, g, n), 0, 500),
+        [12, 400],
+        [10, 300],
     ),
     "GaussianCopula": row(
-        lambda s, c: jv.GaussianCopula([jv.Rayleigh(s), jv.Uniform()], jnp.stack([pair(1.0, c), pair(c, 1.0)], axis=-1)),
-        lambda s, c: stats.rayleigh(scale=s), [2.0, 0.1], [0.6, -0.9],
+        lambda s, c: jv.GaussianCopula(
+            [jv.Rayleigh(s), jv.Uniform()], jnp.stack([pair(1.0, c), pair(c, 1.0)], axis=-1)
+        ),
+        lambda s, c: stats.rayleigh(scale=s),
+        [2.0, 0.1],
+        [0.6, -0.9],
     ),
-}  # fmt: skip
+}
 """For a vector, the reference is the law of its first coordinate."""
 
 CASES = SCALARS | VECTORS
@@ -270,5 +447,8 @@ def cases(table=CASES, everything_quick=False):
     """Parametrise a test over the table."""
     return pytest.mark.parametrize(
         "case",
-        [pytest.param(case, id=name, marks=() if case.quick or everything_quick else pytest.mark.slow) for name, case in table.items()],
+        [
+            pytest.param(case, id=name, marks=() if case.quick or everything_quick else pytest.mark.slow)
+            for name, case in table.items()
+        ],
     )

@@ -19,7 +19,9 @@ def _precision(request):
 
 dtype = pytest.fixture(_precision, name="dtype", params=["float32", "float64"])
 # For tests that compile a great deal: float64 runs with the slow ones.
-precision = pytest.fixture(_precision, name="precision", params=["float32", pytest.param("float64", marks=pytest.mark.slow)])
+precision = pytest.fixture(
+    _precision, name="precision", params=["float32", pytest.param("float64", marks=pytest.mark.slow)]
+)
 
 
 @pytest.fixture

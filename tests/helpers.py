@@ -38,11 +38,18 @@ def assert_fits(samples, reference):
 def assert_mean(values, expected, deviations=5.0):
     values = np.asarray(values, np.float64)
     error = values.std(axis=0) / np.sqrt(len(values))
-    assert np.all(np.abs(values.mean(axis=0) - expected) <= deviations * error + 1e-6 * np.abs(expected)), (values.mean(axis=0), expected, error)
+    assert np.all(np.abs(values.mean(axis=0) - expected) <= deviations * error + 1e-6 * np.abs(expected)), (
+        values.mean(axis=0),
+        expected,
+        error,
+    )
 
 
 def assert_count(observed, trials, probability):
-    assert stats.binomtest(int(observed), int(trials), probability).pvalue > THRESHOLD, (observed, trials * probability)
+    assert stats.binomtest(int(observed), int(trials), probability).pvalue > THRESHOLD, (
+        observed,
+        trials * probability,
+    )
 
 
 def assert_same_draws(actual, desired):

@@ -37,7 +37,11 @@ def test_weibull(key):
 
 def test_triangular(key):
     u = uniforms(key)
-    np.testing.assert_allclose(jv.Triangular(0, 1, 2).sample(key, N), np.where(u < 0.5, np.sqrt(2 * u), 2 - np.sqrt(2 * (1 - u))), atol=3e-5)
+    np.testing.assert_allclose(
+        jv.Triangular(0, 1, 2).sample(key, N),
+        np.where(u < 0.5, np.sqrt(2 * u), 2 - np.sqrt(2 * (1 - u))),
+        atol=3e-5,
+    )
 
 
 def test_discrete_inversion(key):
@@ -50,12 +54,20 @@ def test_discrete_inversion(key):
 def test_cutpoints_change_no_draw(key, m):
     weights = np.random.default_rng(0).integers(1, 100, 300)
     table = jv.cutpoint_table(weights, m)
-    np.testing.assert_array_equal(table.cutpoints, np.searchsorted(np.cumsum(weights) * m, np.arange(m) * weights.sum(), side="right"))
-    np.testing.assert_array_equal(10 + jv.cutpoint(key, table, N), jv.Categorical(weights, np.arange(10, 310), method="search").sample(key, N))
+    np.testing.assert_array_equal(
+        table.cutpoints, np.searchsorted(np.cumsum(weights) * m, np.arange(m) * weights.sum(), side="right")
+    )
+    np.testing.assert_array_equal(
+        10 + jv.cutpoint(key, table, N),
+        jv.Categorical(weights, np.arange(10, 310), method="search").sample(key, N),
+    )
 
 
 def test_one_triangular_law_three_ways(key):
-    left, right = jv.from_quantile(lambda u: jnp.sqrt(u) - 1), jv.from_quantile(lambda u: 1 - jnp.sqrt(1 - u))
+    left, right = (
+        jv.from_quantile(lambda u: jnp.sqrt(u) - 1),
+        jv.from_quantile(lambda u: 1 - jnp.sqrt(1 - u)),
+    )
     for x in (
         jv.Triangular(-1, 0, 1).sample(key, N),
         jv.composition(key, [1, 1], [left, right], N),
@@ -79,7 +91,9 @@ def test_binomial_by_convolution(key):
 def test_negative_binomial_by_convolution(key):
     failures = jv.convolution(key, jv.Geometric(0.3), N, count=4)
     assert_fits(failures, stats.nbinom(4, 0.3))
-    np.testing.assert_array_equal(jv.convolution(key, jv.Geometric(0.3, counts="trials"), N, count=4), failures + 4)
+    np.testing.assert_array_equal(
+        jv.convolution(key, jv.Geometric(0.3, counts="trials"), N, count=4), failures + 4
+    )
 
 
 def test_erlang_chi_squared_and_normal_by_convolution(key):
@@ -89,7 +103,9 @@ def test_erlang_chi_squared_and_normal_by_convolution(key):
 
 
 def test_uniform_on_a_third_by_rejection(key):
-    x, info = jv.rejection(key, lambda x: jnp.where(x > 2 / 3, 0.0, -jnp.inf), jv.Uniform(), 0.0, N, return_info=True)
+    x, info = jv.rejection(
+        key, lambda x: jnp.where(x > 2 / 3, 0.0, -jnp.inf), jv.Uniform(), 0.0, N, return_info=True
+    )
     assert_fits(x, stats.uniform(2 / 3, 1 / 3))
     assert_acceptance(info, 1 / 3)
 
@@ -100,7 +116,9 @@ def test_beta_under_a_flat_envelope(key, precision):
     assert_fits(x, stats.beta(4, 3))
     assert_acceptance(info, 0.48225)
     squeeze = lambda x: jnp.where((x > 0.4) & (x < 0.75), math.log(1.38), -jnp.inf)
-    np.testing.assert_array_equal(jv.rejection(key, log_beta, jv.Uniform(), math.log(2.0736), N, log_squeeze=squeeze), x)
+    np.testing.assert_array_equal(
+        jv.rejection(key, log_beta, jv.Uniform(), math.log(2.0736), N, log_squeeze=squeeze), x
+    )
 
 
 def test_half_normal_from_an_exponential(key):
@@ -112,7 +130,14 @@ def test_half_normal_from_an_exponential(key):
 
 
 def test_unnormalised_raised_cosine(key):
-    x, info = jv.rejection(key, lambda x: jnp.log1p(jnp.cos(x)), jv.Uniform(-math.pi, math.pi), math.log(4 * math.pi), N, return_info=True)
+    x, info = jv.rejection(
+        key,
+        lambda x: jnp.log1p(jnp.cos(x)),
+        jv.Uniform(-math.pi, math.pi),
+        math.log(4 * math.pi),
+        N,
+        return_info=True,
+    )
     assert_acceptance(info, 1 / 2)
     assert_mean(x**2, math.pi**2 / 3 - 2)
 
@@ -120,8 +145,13 @@ def test_unnormalised_raised_cosine(key):
 def test_laplace_two_ways_and_then_as_a_proposal(key):
     quantile = lambda u: jnp.where(u < 0.5, jnp.log(2 * u), -jnp.log(2 - 2 * u)) / 2
     assert_fits(jv.inverse_transform(key, quantile, N), stats.laplace(scale=0.5))
-    assert_fits(jv.Sum([jv.Exponential(2), jv.Affine(jv.Exponential(2), scale=-1)]).sample(key, N), stats.laplace(scale=0.5))
-    x, info = jv.rejection(key, lambda x: jnp.log(jnp.sin(x) ** 2) - 2 * jnp.abs(x), jv.Laplace(0, 0.5), 0.0, N, return_info=True)
+    assert_fits(
+        jv.Sum([jv.Exponential(2), jv.Affine(jv.Exponential(2), scale=-1)]).sample(key, N),
+        stats.laplace(scale=0.5),
+    )
+    x, info = jv.rejection(
+        key, lambda x: jnp.log(jnp.sin(x) ** 2) - 2 * jnp.abs(x), jv.Laplace(0, 0.5), 0.0, N, return_info=True
+    )
     assert_acceptance(info, 1 / 4)
     assert_mean(x**2, 1.25)
 
@@ -160,7 +190,9 @@ def test_censored_running_time(key):
 
 def test_density_of_a_sum():
     z = np.linspace(0.01, 8, 50)
-    np.testing.assert_allclose(np.exp(jv.Sum(jv.Exponential(1.5), count=2).log_prob(z)), 1.5**2 * z * np.exp(-1.5 * z), atol=2e-4)
+    np.testing.assert_allclose(
+        np.exp(jv.Sum(jv.Exponential(1.5), count=2).log_prob(z)), 1.5**2 * z * np.exp(-1.5 * z), atol=2e-4
+    )
 
 
 def test_truncation_wastes_no_draw(key):
@@ -174,10 +206,14 @@ def test_common_random_numbers_in_a_queue(key, record_property):
         arrival_key, service_key = jax.random.split(key)
         gaps = jv.Exponential(1).sample(arrival_key, 500, scheme="inversion")
         services = jv.Weibull(1.5, 0.8 / speed).sample(service_key, 500, scheme="inversion")
-        return jax.lax.scan(lambda wait, step: (jnp.maximum(wait + step, 0), wait), 0.0, services - gaps)[1].mean()
+        return jax.lax.scan(lambda wait, step: (jnp.maximum(wait + step, 0), wait), 0.0, services - gaps)[
+            1
+        ].mean()
 
     waits = jax.jit(jax.vmap(mean_wait, (0, None)))
     keys, other_keys = jax.random.split(key, (2, 400))
-    ratio = float(jnp.var(waits(keys, 1.0) - waits(other_keys, 1.1)) / jnp.var(waits(keys, 1.0) - waits(keys, 1.1)))
+    ratio = float(
+        jnp.var(waits(keys, 1.0) - waits(other_keys, 1.1)) / jnp.var(waits(keys, 1.0) - waits(keys, 1.1))
+    )
     record_property("variance_ratio", ratio)
     assert ratio > 4

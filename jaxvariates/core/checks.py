@@ -9,15 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvariates.special import wide
-from jaxvariates.special.arrays import (
-    Array,
-    Shape,
-    has_failed,
-    is_float,
-    is_integer,
-    is_traced,
-    known,
-)
+from jaxvariates.special.arrays import Array, Shape, has_failed, is_float, is_integer, is_traced, known
 from jaxvariates.special.wide import Wide
 
 # Positions are gathered by int32 indices, with room for padding.

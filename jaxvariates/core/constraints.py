@@ -61,6 +61,7 @@ def some_positive(values: Array, name: str) -> Relation:
 @relaxed
 def as_array(value: Any, owner: str, name: str) -> Array:
     """A JAX array as it is, and anything else as a NumPy array, which costs no transfer."""
+    array: Array
     if isinstance(value, jax.Array):
         array = value
     elif isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
@@ -114,7 +115,13 @@ def checked(value: Any, constraint: Constraint, dtype: np.dtype, owner: str, nam
         limit = np.iinfo(dtype).max
         if is_float(given):
             _reject(owner, name, given, np.isfinite(given) & (np.floor(given) == given), constraint.text)
-        _reject(owner, name, given, abs(given.astype(np.longdouble)) <= limit, f"at most {limit} in size ({dtype}; jax_enable_x64 gives int64)")
+        _reject(
+            owner,
+            name,
+            given,
+            abs(given.astype(np.longdouble)) <= limit,
+            f"at most {limit} in size ({dtype}; jax_enable_x64 gives int64)",
+        )
     with np.errstate(over="ignore"):
         converted = given.astype(dtype, copy=isinstance(array, np.ndarray))
     _reject(owner, name, given, np.asarray(constraint.holds(converted)), f"{constraint.text} ({dtype})")

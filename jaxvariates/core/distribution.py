@@ -23,6 +23,7 @@ from jaxvariates.special.arrays import (
     count_dtype,
     is_float,
     is_integer,
+    leading,
     neighbour,
     on_flat,
     saturate,
@@ -69,7 +70,9 @@ class Distribution(Parameterized):
         `offset=m` gives the rows from m on of a longer draw. With `out_sharding`, each device
         makes its own part.
         """
-        return sampling.sample(self, key, shape, dtype, scheme=scheme, offset=offset, out_sharding=out_sharding)
+        return sampling.sample(
+            self, key, shape, dtype, scheme=scheme, offset=offset, out_sharding=out_sharding
+        )
 
     def log_prob(self, x: Array) -> jax.Array:
         """The log of the density, or of the mass at an atom; -inf outside the support."""
@@ -136,7 +139,9 @@ class Distribution(Parameterized):
     def _draw(self, stream: Stream) -> Array:
         if self._defines("sample") and not self._defines("quantile"):
             return self._over_batch(
-                lambda one, data: on_flat(lambda d: one.sample(as_key(d)), data, 1), stream.key_data(), event_rank=1
+                lambda one, data: on_flat(lambda d: one.sample(as_key(d)), data, 1),
+                stream.key_data(),
+                event_rank=1,
             )
         return self._from_levels(stream.level(self._real))
 
@@ -175,7 +180,9 @@ class Distribution(Parameterized):
     def _moments(self) -> tuple[Array, Array]:
         if self._defines("mean") and self._defines("variance"):
             return self.mean(), self.variance()
-        return moments.by_quantile(lambda u: convert(self._quantile(u), self._real), self.batch_shape, self._real)
+        return moments.by_quantile(
+            lambda u: convert(self._quantile(u), self._real), self.batch_shape, self._real
+        )
 
     @property
     def _level_count(self) -> int | None:
@@ -196,6 +203,13 @@ class Distribution(Parameterized):
     def _has_gap(self) -> Array:
         """Whether this law leaves a stretch with no density in between its mass."""
         return False
+
+    def _quantile_jumps(self) -> Array:
+        """`_has_gap` from the quantile alone: a step on a fine grid that dwarfs those beside it."""
+        p = leading((jnp.arange(4096, dtype=self._real) + 0.5) / 4096, jnp.empty(self.batch_shape))
+        steps = jnp.diff(self._quantile(levels.from_probability(p)), axis=0)
+        beside = jnp.maximum(steps[:-2], steps[2:]) + 1e-6 * jnp.sum(steps[40:-40], axis=0)
+        return jnp.any(steps[1:-1] > 30 * beside, axis=0)
 
     def _guard(self, x: Array) -> Array:
         """Refuse those derivatives of x, a float computed from this law's draws, that are biased."""
@@ -260,13 +274,17 @@ class Distribution(Parameterized):
     def _outer_quantiles(self, tail: float, batch: Shape = ()) -> Array:
         """The two points that cut off this tail, along an axis in front of `batch`; not differentiated."""
         upper = np.arange(2).reshape((2,) + (1,) * len(batch)) == 1
-        return lax.stop_gradient(self)._quantile(levels.from_tail(jnp.full(upper.shape, tail, self._real), upper))
+        return lax.stop_gradient(self)._quantile(
+            levels.from_tail(jnp.full(upper.shape, tail, self._real), upper)
+        )
 
     def _quantile(self, level: Level) -> Array:
         if self.event_shape:
             raise UnsupportedError(f"{self._name} is vector-valued, so it has no cdf or quantile.")
         shape = jnp.broadcast_shapes(level.p.shape, self.batch_shape)
-        level = jax.tree.map(lambda x: jnp.broadcast_to(x.astype(self._real) if is_float(x) else x, shape), level)
+        level = jax.tree.map(
+            lambda x: jnp.broadcast_to(x.astype(self._real) if is_float(x) else x, shape), level
+        )
         return self._invert(level)
 
     def _parts(self) -> Iterator["Distribution"]:
@@ -313,7 +331,9 @@ as_key = functools.partial(jax.random.wrap_key_data, impl="threefry2x32")
 def plain_quantile(quantile: Callable, isf: Callable | None, level: Level) -> Array:
     """Call a user's quantile, and isf for the upper half. Neither ever sees 1."""
     if isf is None:
-        return quantile(jnp.where(level.q > 0, jnp.minimum(level.p, 1 - jnp.finfo(level.p.dtype).epsneg), level.p))
+        return quantile(
+            jnp.where(level.q > 0, jnp.minimum(level.p, 1 - jnp.finfo(level.p.dtype).epsneg), level.p)
+        )
     upper = level.upper
     return jnp.where(upper, isf(jnp.where(upper, level.q, 0.5)), quantile(jnp.where(upper, 0.5, level.p)))
 

@@ -19,7 +19,7 @@ from jaxvariates.special.arrays import Array, failed_value, has_failed, relaxed,
 from jaxvariates.special.control import while_loop
 
 # Up to this size, gathering costs more than retrying every position.
-GATHER_ABOVE = 512
+GATHER_ABOVE = 2048
 # Built-in proposals accept at least one time in five, and 0.8^512 is below 2^-160.
 _BUILT_IN_ROUNDS = 512
 _AFFORDABLE_PROPOSALS = 2.0**27

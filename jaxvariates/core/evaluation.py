@@ -33,7 +33,9 @@ def _argument(dist: Any, value: Any, name: str) -> tuple[Array, np.dtype]:
         array = array if fits else array.astype(dtype)
     rank = len(dist.event_shape)
     if name == "x" and array.shape[array.ndim - rank :] != dist.event_shape:
-        raise ValueError(f"{dist._name}: x must end in shape {dist.event_shape}, but has shape {array.shape}.")
+        raise ValueError(
+            f"{dist._name}: x must end in shape {dist.event_shape}, but has shape {array.shape}."
+        )
     return array, dtype
 
 
@@ -86,7 +88,9 @@ def _at_probabilities(dist: Any, p: Array, dtype: np.dtype, upper: bool) -> Arra
     x = safe._quantile(_forgiving(level, p) if dist._kind in ("counts", "atoms") else level)
     if dist._kind != "opaque":
         low, high = (convert(jnp.asarray(end), x.dtype) for end in safe._support())
-        x = jnp.where(interior, confine(x, low, high) if is_float(x) else x, jnp.where((p > 0) ^ upper, high, low))
+        x = jnp.where(
+            interior, confine(x, low, high) if is_float(x) else x, jnp.where((p > 0) ^ upper, high, low)
+        )
     return fail_unless(dist._valid() & allowed, x)
 
 

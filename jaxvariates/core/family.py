@@ -117,7 +117,9 @@ class Symmetric(Standardized):
     def _invert(self, level: Level) -> Array:
         law, target = lax.stop_gradient((self, level.doubled()))
         guess = law._magnitude_guess(target)
-        size = roots.solve_real(law._magnitude_tails, law._magnitude_log_prob, target, guess, 0 * target.p, jnp.inf + target.p)
+        size = roots.solve_real(
+            law._magnitude_tails, law._magnitude_log_prob, target, guess, 0 * target.p, jnp.inf + target.p
+        )
         return implicit(self, law.loc + law.scale * jnp.where(level.upper, size, -size), level)
 
     def _from_levels(self, level: Level) -> Array:

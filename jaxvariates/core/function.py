@@ -68,11 +68,19 @@ def _fingerprint(value: Any) -> Any:
     return value if getattr(value, "__hash__", None) else id(value)
 
 
-def _without_offset(jaxpr: core.Jaxpr) -> list:
+def _without_offset(jaxpr: Any) -> list:
     """The steps, with the terms of the result that do not depend on the point set to zero."""
 
     def variables(atoms: Any) -> list:
         return [atom for atom in atoms if not isinstance(atom, core.Literal)]
+
+    def zero(atom: Any) -> Any:
+        """A literal cannot stand for a value that varies within a `shard_map`."""
+        return (
+            atom
+            if atom.aval.manual_axis_type.varying
+            else core.Literal(np.zeros((), atom.aval.dtype), atom.aval)
+        )
 
     dependent = set(jaxpr.invars)
     for step in jaxpr.eqns:
@@ -84,13 +92,9 @@ def _without_offset(jaxpr: core.Jaxpr) -> list:
         if step.primitive.name in ("add", "sub") and step.outvars[0] in terms & dependent:
             kept = dependent.intersection(variables(step.invars))
             terms.update(atom for atom in kept if uses[atom] == 1)
-            operands = [
-                atom
-                if variables([atom]) and (atom in kept or atom.aval.manual_axis_type.varying)
-                else core.Literal(np.zeros((), atom.aval.dtype), atom.aval)
-                for atom in step.invars
-            ]
-            step = step.replace(invars=operands)
+            step = step.replace(
+                invars=[atom if id(atom) in map(id, kept) else zero(atom) for atom in step.invars]
+            )
         steps.append(step)
     return steps[::-1]
 
@@ -107,7 +111,7 @@ def _trace(source: Callable, example: Any, keep_offset: bool) -> tuple[core.Jaxp
         if not isinstance(atom, core.Literal) or not is_float(atom.aval):
             return atom
         lifted.append(core.Var(atom.aval))
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))
+        numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         return lifted[-1]
 
     # A constant exponent lets XLA turn a power into products.
@@ -118,11 +122,18 @@ def _trace(source: Callable, example: Any, keep_offset: bool) -> tuple[core.Jaxp
     outputs = list(map(lift, jaxpr.outvars))
     inputs = [*jaxpr.constvars, *lifted, *jaxpr.invars]
     names = jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
-    return core.Jaxpr([], inputs, outputs, steps, jaxpr.effects, names), result, list(closed.consts), numbers
+    return (
+        core.Jaxpr([], inputs, outputs, steps, jaxpr.effects, names),
+        result,
+        list(closed.consts),
+        numbers,
+    )
 
 
 class _Program:
-    def __init__(self, source: Callable, example: Any, keep_offset: bool, traced: tuple | None = None):
+    def __init__(
+        self, source: Callable, example: Any, keep_offset: bool, traced: tuple | None = None
+    ) -> None:
         self.jaxpr, result, arrays, _ = traced or _trace(source, example, keep_offset)
         self.results, self.structure = jax.tree.flatten(result)
         self.example, self.keep_offset = example, keep_offset
@@ -144,7 +155,7 @@ class _Program:
     def __deepcopy__(self, memo: dict) -> "_Program":
         return self
 
-    def here(self) -> core.Jaxpr:
+    def here(self) -> Any:
         """The program typed for the current mesh, which a `shard_map` changes."""
         if self.source is None or self.mesh == jax.sharding.get_abstract_mesh():
             return self.jaxpr
@@ -173,7 +184,9 @@ class Function(Unit):
         self.constants = tuple(traced[3])
 
     @classmethod
-    def scalar(cls, source: Callable, role: str, dtype: np.dtype, shape: Shape = (), keep_offset: bool = True) -> "Function":
+    def scalar(
+        cls, source: Callable, role: str, dtype: np.dtype, shape: Shape = (), keep_offset: bool = True
+    ) -> "Function":
         """A function that must return one number."""
         function = cls(source, role, jax.ShapeDtypeStruct(shape, dtype), keep_offset)
         if getattr(function.result, "shape", None) != ():
@@ -185,7 +198,9 @@ class Function(Unit):
         return function
 
     @classmethod
-    def of_count(cls, source: Callable, role: str, dtype: np.dtype, shape: Shape = (), keep_offset: bool = True) -> "Function":
+    def of_count(
+        cls, source: Callable, role: str, dtype: np.dtype, shape: Shape = (), keep_offset: bool = True
+    ) -> "Function":
         """Counts are passed as floats, in which formulas cannot overflow, unless that fails."""
         try:
             return cls.scalar(source, role, dtype, shape, keep_offset)
@@ -200,7 +215,7 @@ class Function(Unit):
     @property
     def result(self) -> Any:
         """The shape and dtype of the value at one point."""
-        return self.program.structure.unflatten(self.program.results)
+        return jax.tree.unflatten(self.program.structure, self.program.results)
 
     def at(self, x: Array) -> Any:
         """The value at a single point."""
@@ -209,7 +224,7 @@ class Function(Unit):
         point = jax.tree.map(lambda x, like: convert(x, like.dtype), x, self.program.example)
         inputs = [*self.captured, *lax.stop_gradient(self.constants), *jax.tree.leaves(point)]
         inputs = [vary(x, v.aval.manual_axis_type.varying) for x, v in zip(inputs, jaxpr.invars, strict=True)]
-        return self.program.structure.unflatten(jax.core.eval_jaxpr(jaxpr, (), *inputs))
+        return jax.tree.unflatten(self.program.structure, jax.core.eval_jaxpr(jaxpr, (), *inputs))
 
     def __call__(self, x: Array) -> Any:
         rank = self.program.example.ndim

@@ -63,6 +63,8 @@ class Node(metaclass=_FreezeAfterInit):
     def __setattr__(self, name: str, value: Any) -> None:
         if "_layout" in self.__dict__:
             raise AttributeError(f"{type(self).__name__} is immutable: build a new one instead.")
+        if isinstance(getattr(type(self), name, None), property):
+            raise AttributeError(f"{type(self).__name__}.{name} is a property: override it in the class.")
         self.__dict__[name] = value
 
     def _replace(self, **fields: Any) -> Self:
@@ -181,8 +183,9 @@ class Unit(Node):
         fields = {}
         for name, ranks in zip(self._layout[0], self._ranks, strict=True):
             leaves, structure = jax.tree.flatten(self.__dict__[name])
-            fields[name] = structure.unflatten(
-                function(x, min(rank + extra, np.ndim(x))) for x, rank in zip(leaves, ranks, strict=True)
+            fields[name] = jax.tree.unflatten(
+                structure,
+                [function(x, min(rank + extra, np.ndim(x))) for x, rank in zip(leaves, ranks, strict=True)],
             )
         return self._replace(**fields)
 

@@ -51,7 +51,9 @@ class Parameterized(Node):
             batch = frozen.batch_shape
         except ValueError:
             shapes = list(dict.fromkeys(frozen._batch_shapes()))
-            raise ValueError(f"{self._name}: the parameters' batch shapes {shapes} do not broadcast.") from None
+            raise ValueError(
+                f"{self._name}: the parameters' batch shapes {shapes} do not broadcast."
+            ) from None
         if type(self)._relations is not Parameterized._relations:
             frozen._check_relations(batch)
 
@@ -107,7 +109,9 @@ class Parameterized(Node):
             if type(self)._relations is not Parameterized._relations:
                 keep = trailing(valid, constraint.rank)
             fields[name] = jnp.where(keep, value, jnp.asarray(safe, value.dtype))
-        return self._replace(**fields)._map_children(lambda c: c._sanitized() if isinstance(c, Parameterized) else c)
+        return self._replace(**fields)._map_children(
+            lambda c: c._sanitized() if isinstance(c, Parameterized) else c
+        )
 
     def __repr__(self) -> str:
         fields = (

@@ -42,7 +42,9 @@ def _inward(end: Array, direction: int, dtype: np.dtype) -> Array:
         rounded = end.astype(dtype)
         stepped = jnp.nextafter(rounded, jnp.array(direction * np.inf, dtype))
         inside = jnp.where(direction * (rounded.astype(end.dtype) - end) > 0, rounded, stepped)
-        inside = jnp.where(end == 0, direction * max(float(jnp.finfo(dtype).smallest_subnormal), 2.0**-126), inside)
+        inside = jnp.where(
+            end == 0, direction * max(float(jnp.finfo(dtype).smallest_subnormal), 2.0**-126), inside
+        )
     limit = float(jnp.finfo(dtype).max)
     return jnp.clip(inside.astype(end.dtype), -limit, limit)
 
@@ -70,7 +72,9 @@ def draw_block(dist: Any, root: Stream, offset: Wide | None, block: Block, reque
     elif request.design.scheme == "independent":
         x = safe._draw(block.stream(root, offset))
     else:
-        x = safe._from_levels(schemes.levels(request.design, root, offset, block, dist._level_count, dist._real))
+        x = safe._from_levels(
+            schemes.levels(request.design, root, offset, block, dist._level_count, dist._real)
+        )
     x = inside_support(safe, jnp.broadcast_to(x, block.shape + dist.event_shape), request.dtype)
     x = fail_unless(valid, x, len(dist.event_shape))
     return (x, fail_unless(valid, record)) if request.with_record else x
@@ -80,7 +84,7 @@ def draw_block(dist: Any, root: Stream, offset: Wide | None, block: Block, reque
 @relaxed
 def generate(dist: Any, key: Array, offset: Wide | None, request: Request) -> Any:
     def make(dist: Any, shared: tuple, block: Block) -> Any:
-        return draw_block(dist, *shared, block, request)
+        return draw_block(dist, shared[0], shared[1], block, request)
 
     return sharding.by_blocks(make, dist, (Stream.of(key), offset), request.shape, request.sharding)
 
@@ -90,7 +94,9 @@ def output_dtype(dist: Any, dtype: Any) -> np.dtype:
         return dist._dtype
     dtype = checks.check_dtype(dtype)
     if is_float(dist._dtype) and not is_float(dtype):
-        raise ValueError(f"{dist._name} gives real numbers, so dtype must be a floating type, but got {dtype}.")
+        raise ValueError(
+            f"{dist._name} gives real numbers, so dtype must be a floating type, but got {dtype}."
+        )
     return dtype
 
 
@@ -119,13 +125,17 @@ def sample(
     schemes.check_scheme(scheme)
     if scheme != "independent" and not shape:
         # A lone draw is one row, whose batch elements are its dimensions.
-        return sample(dist, key, (1,), dtype, scheme=scheme, offset=offset)[0]
+        placed = sharding.check_sharding(out_sharding)
+        placed = placed and placed.update(spec=jax.P(None, *placed.spec))
+        return sample(dist, key, (1,), dtype, scheme=scheme, offset=offset, out_sharding=placed)[0]
     if scheme == "latin_hypercube" and rows is not None:
         raise ValueError("A Latin hypercube depends on its number of rows, so offset must be 0.")
     if scheme == "sobol" and not is_traced(offset) and int(offset) + shape[0] > 2**32:
         raise ValueError(f"scheme='sobol' has a limit of 2^32 rows, but offset is {offset}.")
     design = Design(scheme, shape[0] if scheme == "latin_hypercube" else 0)
-    request = Request(positions, output_dtype(dist, dtype), design, sharding.check_sharding(out_sharding), with_record)
+    request = Request(
+        positions, output_dtype(dist, dtype), design, sharding.check_sharding(out_sharding), with_record
+    )
     result = generate(dist, key, rows, request)
     x = guard_derivatives(dist, result[0] if with_record else result)
     if is_traced(offset):

@@ -88,7 +88,9 @@ def _shuffle(row: Array, rows: int, seed: Wide) -> Array:
     return while_loop(lambda state: jnp.any(state[1]), walk, (start, jnp.ones(start.shape, bool)))[0]
 
 
-def levels(design: Design, root: Stream, offset: Wide | None, block: Block, width: int | None, dtype: np.dtype) -> Level:
+def levels(
+    design: Design, root: Stream, offset: Wide | None, block: Block, width: int | None, dtype: np.dtype
+) -> Level:
     """A uniform for each position, or `width` of them along a new leading axis."""
 
     def widened(stream: Stream) -> Stream:
@@ -123,5 +125,5 @@ def levels(design: Design, root: Stream, offset: Wide | None, block: Block, widt
     rotation = wide.scale(by_dimension.child(1).bits(), np.uint32(design.rows))
     stratum = (_shuffle(absolute.low, design.rows, seed) + rotation) % design.rows
     within = stream.level(dtype)
-    below, above = stratum.astype(dtype) + within.p, (design.rows - 1 - stratum).astype(dtype) + within.q
+    below, above = (stratum.astype(dtype) + within.p, (design.rows - 1 - stratum).astype(dtype) + within.q)
     return level.from_tail(jnp.minimum(below, above) / design.rows, above < below)

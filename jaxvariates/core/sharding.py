@@ -24,7 +24,9 @@ def check_sharding(sharding: Any) -> NamedSharding | None:
         raise TypeError(f"out_sharding must be a NamedSharding or a PartitionSpec, but got {sharding!r}.")
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty:
-        raise ValueError("out_sharding is a PartitionSpec, but no mesh is set. Use jax.set_mesh, or a NamedSharding.")
+        raise ValueError(
+            "out_sharding is a PartitionSpec, but no mesh is set. Use jax.set_mesh, or a NamedSharding."
+        )
     return NamedSharding(mesh, sharding)
 
 
@@ -43,7 +45,13 @@ def place(x: Array, mesh: Any, spec: PartitionSpec) -> Array:
     return (jax.sharding.reshard if explicit else lax.with_sharding_constraint)(x, NamedSharding(mesh, spec))
 
 
-def by_blocks(make: Callable[[Any, Any, Block], Any], node: Node, shared: Any, shape: Shape, sharding: NamedSharding | None) -> Any:
+def by_blocks(
+    make: Callable[[Any, Any, Block], Any],
+    node: Node,
+    shared: Any,
+    shape: Shape,
+    sharding: NamedSharding | None,
+) -> Any:
     """make(node's share, shared, block) on each device; the results' leading axes are `shape`."""
     sharding = sharding or implied_sharding(node, len(shape))
     if sharding is None:
@@ -53,7 +61,10 @@ def by_blocks(make: Callable[[Any, Any, Block], Any], node: Node, shared: Any, s
     names = [() if entry is None else entry if isinstance(entry, tuple) else (entry,) for entry in spec]
     parts = [math.prod(mesh.shape[name] for name in entry) for entry in names]
     if any(length % count for length, count in zip(shape, parts, strict=True)):
-        raise ValueError(f"out_sharding splits the axes of shape {shape} into {tuple(parts)} parts, which must divide them.")
+        raise ValueError(
+            f"out_sharding splits the axes of shape {shape} into {tuple(parts)} parts, which must "
+            "divide them."
+        )
     local = tuple(length // count for length, count in zip(shape, parts, strict=True))
 
     def leaf_spec(leaf: Array, event_rank: int) -> PartitionSpec:
@@ -71,7 +82,11 @@ def by_blocks(make: Callable[[Any, Any, Block], Any], node: Node, shared: Any, s
     specs = node._map(leaf_spec)
     node = jax.tree.map(lambda x, own: place(x, mesh, own), node, specs)
     results = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(specs, PartitionSpec()), out_specs=PartitionSpec(*spec), check_vma=False
+        on_device,
+        mesh=mesh,
+        in_specs=(specs, PartitionSpec()),
+        out_specs=PartitionSpec(*spec),
+        check_vma=False,
     )(node, shared)
     if any(tuple(sharding.spec)[len(shape) :]):
         return jax.tree.map(lambda x: place(x, mesh, sharding.spec) if x.ndim > len(shape) else x, results)

@@ -20,6 +20,8 @@ def u_error(dist: Distribution) -> float:
     tail = tail.reshape((-1,) + (1,) * len(dist.batch_shape))
     worst = float(np.max(np.asarray(getattr(dist, "u_error", getattr(dist, "cdf_error", 0.0)))))
     for side, (invert, sign) in enumerate(((dist.quantile, 1), (dist.isf, -1))):
-        before, after = (sign * (tails_on_host(dist, x)[side] - tail) for x in neighbours(np.asarray(invert(tail)), dist))
+        before, after = (
+            sign * (tails_on_host(dist, x)[side] - tail) for x in neighbours(np.asarray(invert(tail)), dist)
+        )
         worst = np.max([worst, before.max(), -after.min()])
     return float(worst)

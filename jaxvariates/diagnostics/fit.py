@@ -55,7 +55,9 @@ def neighbours(x: np.ndarray, dist: Distribution) -> tuple[np.ndarray, np.ndarra
     x = x if is_float(x) and x.dtype.itemsize <= dist._real.itemsize else x.astype(dist._real)
     with np.errstate(over="ignore", invalid="ignore"):
         least = max(float(jnp.finfo(x.dtype).smallest_subnormal), float(np.finfo(dist._real).tiny))
-        before, after = (np.nextafter(x, np.array(end, x.dtype)).astype(np.float64) for end in (-np.inf, np.inf))
+        before, after = (
+            np.nextafter(x, np.array(end, x.dtype)).astype(np.float64) for end in (-np.inf, np.inf)
+        )
     return np.minimum(before, x.astype(np.float64) - least), np.maximum(after, x.astype(np.float64) + least)
 
 
@@ -72,12 +74,14 @@ def _stretches(x: np.ndarray, dist: Distribution) -> tuple[np.ndarray, np.ndarra
     if dist._kind != "continuous":
         return start, own
     end = tails_on_host(dist, after)
-    halfway = 0.5 * (start + own), 0.5 * (own + end)
+    halfway: tuple = 0.5 * (start + own), 0.5 * (own + end)
     if np.max(end[0] - start[0]) > 1e-3 and not _is_tied_to_its_dtype(dist):
         # Floats are so coarse here that the cdf curves between two of them.
         with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
             precise = dist._astype(np.dtype(np.float64))
-            halfway = tuple(tails_on_host(precise, 0.5 * x.astype(np.float64) + 0.5 * y) for y in (before, after))
+            halfway = tuple(
+                tails_on_host(precise, 0.5 * x.astype(np.float64) + 0.5 * y) for y in (before, after)
+            )
     # The first and last floats inside the support also stand for all that lies past them.
     return np.where(start[0] == 0, start, halfway[0]), np.where(end[1] == 0, end, halfway[1])
 
@@ -130,7 +134,9 @@ def goodness_of_fit(samples: Any, dist: Distribution) -> FitReport:
     check_distribution(dist, "goodness_of_fit", "dist")
     x = np.asarray(samples)
     if dist.event_shape:
-        raise ValueError("goodness_of_fit needs a scalar distribution. Test each coordinate against its marginal.")
+        raise ValueError(
+            "goodness_of_fit needs a scalar distribution. Test each coordinate against its marginal."
+        )
     if x.size == 0:
         raise ValueError("goodness_of_fit: samples is empty.")
     x = np.atleast_1d(x.astype(np.int64) if x.dtype.kind in "ub" else x)

@@ -42,7 +42,9 @@ def histogram(axes: Any, x: np.ndarray, dist: Distribution) -> None:
         axes.plot(grid, np.exp(dist.log_prob(grid)), color=_LAW, linewidth=1.2, label="density")
     if is_atom.any():
         axes.vlines(values[is_atom], 0, counts[is_atom] / x.size, color=_SAMPLE, linewidth=4)
-        axes.plot(values[is_atom], np.exp(dist.log_prob(values[is_atom])), "o", color=_LAW, label="atom's mass")
+        axes.plot(
+            values[is_atom], np.exp(dist.log_prob(values[is_atom])), "o", color=_LAW, label="atom's mass"
+        )
     axes.set_ylim(0, 1.25 * max(frequencies.max(), np.max(counts[is_atom] / x.size, initial=0)))
 
 
@@ -59,7 +61,9 @@ def plot(samples: Any, dist: Distribution) -> Any:
     left.set(xlabel="x", title="Histogram")
     left.legend(frameon=False)
     from_end = np.geomspace(1, x.size / 2 + 1, 150).astype(int) - 1
-    ranks = np.unique(np.concatenate([from_end, x.size - 1 - from_end, np.linspace(0, x.size - 1, 100).astype(int)]))
+    ranks = np.unique(
+        np.concatenate([from_end, x.size - 1 - from_end, np.linspace(0, x.size - 1, 100).astype(int)])
+    )
     p, q = (ranks + 0.5) / x.size, (x.size - 0.5 - ranks) / x.size
     expected = np.where(p < q, dist.quantile(np.minimum(p, 0.5)), dist.isf(np.minimum(q, 0.5)))
     right.plot(expected, x[ranks], ".", color="#33669a")

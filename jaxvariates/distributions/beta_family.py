@@ -34,8 +34,14 @@ def rough_log_odds(a: Array, b: Array, level: Level) -> Array:
     z = normal.deep_quantile(low)
     central = log(a / b) + z * jnp.sqrt(1 / a + 1 / b) + (z * z + 2) / 6 * (1 / b - 1 / a)
     log_x = (low.log_p + log_factorial(a) + log_factorial(b) - log_factorial(a + b) + log1p(a / b)) / a
-    by_gamma = jnp.where(a < b, rough_log_quantile(a, low) - log(b), log(a) - rough_log_quantile(b, low.flipped()))
-    rough = jnp.where(jnp.minimum(a, b) > 20, central, jnp.where((log_x + log(a + b) < log(a + 1) - 1) & (log_x < -1), log_x, by_gamma))
+    by_gamma = jnp.where(
+        a < b, rough_log_quantile(a, low) - log(b), log(a) - rough_log_quantile(b, low.flipped())
+    )
+    rough = jnp.where(
+        jnp.minimum(a, b) > 20,
+        central,
+        jnp.where((log_x + log(a + b) < log(a + 1) - 1) & (log_x < -1), log_x, by_gamma),
+    )
     return jnp.where(level.upper, -rough, rough)
 
 
@@ -52,14 +58,24 @@ class Beta(Family):
 
     def _log_prob(self, x: Array) -> Array:
         point = BetaPoint.of(self.a, self.b, x)
-        at_end = jnp.where(x == 0, scaled_log(self.a - 1, -jnp.inf) + log(self.b), scaled_log(self.b - 1, -jnp.inf) + log(self.a))
-        return jnp.where((x == 0) | (x == 1), at_end, log_beta_kernel(self.a, self.b, point) - point.log_x - point.log_y)
+        at_end = jnp.where(
+            x == 0,
+            scaled_log(self.a - 1, -jnp.inf) + log(self.b),
+            scaled_log(self.b - 1, -jnp.inf) + log(self.a),
+        )
+        return jnp.where(
+            (x == 0) | (x == 1), at_end, log_beta_kernel(self.a, self.b, point) - point.log_x - point.log_y
+        )
 
     def _log_tails(self, x: Array) -> Tails:
         return beta_tails(self.a, self.b, BetaPoint.of(self.a, self.b, x))
 
     def _guess(self, level: Level) -> Array:
-        return jnp.clip(1 / (1 + jnp.exp(-rough_log_odds(self.a, self.b, level))), tiny(self.a), 1 - jnp.finfo(self._real).epsneg)
+        return jnp.clip(
+            1 / (1 + jnp.exp(-rough_log_odds(self.a, self.b, level))),
+            tiny(self.a),
+            1 - jnp.finfo(self._real).epsneg,
+        )
 
     def _draw(self, stream: Stream) -> Array:
         x, y = gamma_pair(stream, self.a, self.b).rescaled()
@@ -86,7 +102,12 @@ class StudentT(Symmetric):
         half = 0.5 * self.df
         # log(Gamma(half + 1/2) / (Gamma(half) sqrt(half))), which tends to 0.
         lift = log1p(1 / self.df)
-        constant = factorial_excess(half + 0.5) - factorial_excess(half) - half * log1p_deficit(1 / self.df, lift) - 0.5 * lift
+        constant = (
+            factorial_excess(half + 0.5)
+            - factorial_excess(half)
+            - half * log1p_deficit(1 / self.df, lift)
+            - 0.5 * lift
+        )
         spread = jnp.where(z < 1e15, log1p(z * z / self.df), 2 * log(z) - log(self.df))
         return constant - LOG_SQRT_2PI + LOG_2 - (half + 0.5) * spread
 
@@ -94,14 +115,18 @@ class StudentT(Symmetric):
         return beta_tails(jnp.full_like(self.df, 0.5), 0.5 * self.df, self._point_at(z))
 
     def _magnitude_guess(self, level: Level) -> Array:
-        return jnp.exp(0.5 * (rough_log_odds(jnp.full_like(self.df, 0.5), 0.5 * self.df, level) + log(self.df)))
+        return jnp.exp(
+            0.5 * (rough_log_odds(jnp.full_like(self.df, 0.5), 0.5 * self.df, level) + log(self.df))
+        )
 
     def _draw(self, stream: Stream) -> Array:
         return self.loc + self.scale * transformations.student_t(stream, self.df)
 
     def _standard_moments(self) -> tuple[Array, Array]:
         df = self.df
-        return jnp.where(df > 1, 0, jnp.nan), jnp.where(df > 2, df / (df - 2), jnp.where(df > 1, jnp.inf, jnp.nan))
+        return jnp.where(df > 1, 0, jnp.nan), jnp.where(
+            df > 2, df / (df - 2), jnp.where(df > 1, jnp.inf, jnp.nan)
+        )
 
 
 def f_point(df1: Array, df2: Array, x: Array, extra: Array = 0.0) -> BetaPoint:

@@ -15,26 +15,12 @@ from jaxvariates.core.distribution import Distribution, no_pathwise_gradient
 from jaxvariates.core.node import witness
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods.alias import AliasTable, build_aliases
-from jaxvariates.methods.cutpoint import (
-    FEW_WEIGHTS,
-    CutpointTable,
-    build_cutpoints,
-    default_cutpoints,
-)
+from jaxvariates.methods.cutpoint import FEW_WEIGHTS, CutpointTable, build_cutpoints, default_cutpoints
 from jaxvariates.methods.tables import Table, check_count
 from jaxvariates.special import moments
-from jaxvariates.special.arrays import (
-    Array,
-    Shape,
-    count_dtype,
-    is_float,
-    lookup,
-    saturate,
-    take,
-    trailing,
-)
-from jaxvariates.special.cells import tail_masses
-from jaxvariates.special.control import cond, first_true
+from jaxvariates.special.arrays import Array, Shape, count_dtype, is_float, lookup, saturate, take, trailing
+from jaxvariates.special.cells import count_up_to, tail_masses
+from jaxvariates.special.control import cond
 from jaxvariates.special.derivatives import refuse
 from jaxvariates.special.elementary import masked_log
 from jaxvariates.special.level import Level, Tails, reconciled
@@ -89,7 +75,9 @@ class Categorical(Distribution):
             return None
         array = constraints.as_array(values, self._name, "values")
         rule = constraints.bound.but(text="free of NaN") if is_float(array) else constraints.integer
-        array = constraints.checked(array, rule, constraints.common_real((values, source)), self._name, "values")
+        array = constraints.checked(
+            array, rule, constraints.common_real((values, source)), self._name, "values"
+        )
         if array.ndim > 1 and len(shape) == 1 and array.shape[0] == shape[0]:
             self._value_rank = array.ndim - 1
         elif array.shape[-1:] != shape[-1:]:
@@ -171,14 +159,12 @@ class Categorical(Distribution):
 
     def _support(self) -> tuple[Array, Array]:
         axis = -1 - self._value_rank
-        values = jnp.arange(self._source().shape[-1], dtype=count_dtype()) if self.values is None else self.values
+        values = (
+            jnp.arange(self._source().shape[-1], dtype=count_dtype()) if self.values is None else self.values
+        )
         drawn = trailing(self._log_masses() > -jnp.inf, self._value_rank)
         top, bottom = jnp.max(values, axis, keepdims=True), jnp.min(values, axis, keepdims=True)
         return jnp.min(jnp.where(drawn, values, top), axis), jnp.max(jnp.where(drawn, values, bottom), axis)
-
-    def _count_up_to(self, values: Array, x: Array) -> Array:
-        size = values.shape[-1]
-        return first_true(lambda i: (lookup(values, i) > x) | (i >= size), size + 1, x.shape)
 
     def _log_prob(self, x: Array) -> Array:
         if self.values is None:
@@ -188,14 +174,16 @@ class Categorical(Distribution):
             same = jnp.all(jnp.expand_dims(x, axes[0] - 1) == self.values, axis=axes)
             return masked_log(jnp.sum(jnp.where(same, self._masses(), 0), axis=-1))
         values, masses = self._in_order()
-        groups = jnp.cumsum(values != jnp.roll(values, 1, axis=-1), axis=-1) - (values[..., :1] != values[..., -1:])
+        groups = jnp.cumsum(values != jnp.roll(values, 1, axis=-1), axis=-1) - (
+            values[..., :1] != values[..., -1:]
+        )
         pool = jnp.vectorize(lambda m, g: jnp.zeros_like(m).at[g].add(m)[g], signature="(k),(k)->(k)")
-        index = self._count_up_to(values, x) - 1
+        index = count_up_to(values, x) - 1
         return masked_log(jnp.where(lookup(values, index) == x, lookup(pool(masses, groups), index), 0))
 
     def _log_tails(self, x: Array) -> Tails:
         values, masses = self._in_order()
-        index = self._count_up_to(values, x)
+        index = count_up_to(values, x)
         return reconciled(*(masked_log(lookup(side, index)) for side in tail_masses(masses)))
 
     def _moments(self) -> tuple[Array, Array]:
@@ -204,7 +192,9 @@ class Categorical(Distribution):
         return moments.weighted_moments(*(jnp.moveaxis(x, -1 - self._value_rank, 0) for x in both))
 
     def _guard(self, x: Array) -> Array:
-        return refuse(x, self._source(), no_pathwise_gradient(f"{self._name}'s weights only move probability"))
+        return refuse(
+            x, self._source(), no_pathwise_gradient(f"{self._name}'s weights only move probability")
+        )
 
     def _peeled(self) -> tuple[Distribution, Callable[[Array], Array]]:
         if self.values is None:

@@ -34,7 +34,11 @@ class Censored(Bounded):
 
     @property
     def _kind(self) -> str:
-        return "counts" if self._whole else {"continuous": "mixed", "counts": "atoms"}.get(self.base._kind, self.base._kind)
+        return (
+            "counts"
+            if self._whole
+            else {"continuous": "mixed", "counts": "atoms"}.get(self.base._kind, self.base._kind)
+        )
 
     @property
     def _dtype(self) -> Any:
@@ -55,8 +59,14 @@ class Censored(Bounded):
 
     def _with_atoms(self, x: Array, inside: Array) -> Array:
         at_low, at_high = self._at_bounds()
-        value = jnp.where((x == self.low) & (at_low > -jnp.inf), at_low, jnp.where((x == self.high) & (at_high > -jnp.inf), at_high, inside))
-        return jnp.where((x < self.low) | (x > self.high), -jnp.inf, jnp.where(self.low == self.high, 0, value))
+        value = jnp.where(
+            (x == self.low) & (at_low > -jnp.inf),
+            at_low,
+            jnp.where((x == self.high) & (at_high > -jnp.inf), at_high, inside),
+        )
+        return jnp.where(
+            (x < self.low) | (x > self.high), -jnp.inf, jnp.where(self.low == self.high, 0, value)
+        )
 
     def _log_atom(self, x: Array) -> Array:
         return self._with_atoms(x, self.base._log_atom(x))
@@ -70,15 +80,26 @@ class Censored(Bounded):
     def _moments(self) -> tuple[Array, Array]:
         """The two atoms, and the truncated law between them."""
         whole = self.base._kind == "counts"
-        bounds = (self.low, self.high) if self._whole or not whole else (convert(jnp.ceil(self.low), self.base._dtype), convert(jnp.floor(self.high), self.base._dtype))
+        bounds = (
+            (self.low, self.high)
+            if self._whole or not whole
+            else (
+                convert(jnp.ceil(self.low), self.base._dtype),
+                convert(jnp.floor(self.high), self.base._dtype),
+            )
+        )
         inner = Truncated._unchecked(base=self.base, low=bounds[0], high=bounds[1], _whole=whole)
-        outside = jnp.exp(self.base._tails_before(self.low)[0]), jnp.exp(self.base._tails(self.high)[1])
+        outside = (jnp.exp(self.base._tails_before(self.low)[0]), jnp.exp(self.base._tails(self.high)[1]))
         shares = (*outside, jnp.nan_to_num(jnp.exp(inner._log_total())))
         mean, variance = inner._moments()
-        means = [jnp.where(share > 0, m, 0) for share, m in zip(shares, (self.low, self.high, mean), strict=True)]
+        means = [
+            jnp.where(share > 0, m, 0) for share, m in zip(shares, (self.low, self.high, mean), strict=True)
+        ]
         overall = sum(share * m for share, m in zip(shares, means, strict=True))
         between = sum(share * (m - overall) ** 2 for share, m in zip(shares, means, strict=True))
-        return overall, jnp.where(jnp.isinf(overall), jnp.inf, between + shares[2] * jnp.where(shares[2] > 0, variance, 0))
+        return overall, jnp.where(
+            jnp.isinf(overall), jnp.inf, between + shares[2] * jnp.where(shares[2] > 0, variance, 0)
+        )
 
     def _guard(self, x: Array) -> Array:
         return first_order_only(x, self, "censoring puts a kink in them")

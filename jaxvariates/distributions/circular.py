@@ -48,9 +48,17 @@ class VonMises(Symmetric):
         kappa, first = lax.stop_gradient((self.concentration, start))
         last_sine = jnp.sqrt(_half_sine(first) ** 2 + by_width(kappa, 10.0, 21.0) / kappa)
         # An upper bound on 2 arcsin(last_sine) - start that does not cancel.
-        reach = 2 * by_width(kappa, 10.0, 21.0) / kappa / (last_sine + _half_sine(first)) / jnp.sqrt(1 - last_sine**2)
+        reach = (
+            2
+            * by_width(kappa, 10.0, 21.0)
+            / kappa
+            / (last_sine + _half_sine(first))
+            / jnp.sqrt(1 - last_sine**2)
+        )
         width = jnp.where(reach < end - start, reach, end - start)
-        return integrate(lambda s: weight(s) * jnp.exp(-self._depth(start, s)), width, by_width(kappa, 24, 48))
+        return integrate(
+            lambda s: weight(s) * jnp.exp(-self._depth(start, s)), width, by_width(kappa, 24, 48)
+        )
 
     def _half_mass(self, weight: Callable[[Array], Array] = jnp.ones_like) -> Array:
         return self._integral(jnp.zeros_like(self.concentration), math.pi, weight)
@@ -59,13 +67,17 @@ class VonMises(Symmetric):
         return -self._depth(0.0, z) - log(self._half_mass())
 
     def _magnitude_tails(self, z: Array) -> Tails:
-        inner, outer = self._integral(jnp.stack([jnp.zeros_like(z), z]), jnp.stack([z, jnp.full_like(z, math.pi)]))
+        inner, outer = self._integral(
+            jnp.stack([jnp.zeros_like(z), z]), jnp.stack([z, jnp.full_like(z, math.pi)])
+        )
         log_half = log(self._half_mass())
         log_outer = log(jnp.maximum(outer, 0)) - self._depth(0.0, z) - log_half
         return reconciled(log(inner) - log_half, jnp.where(z < math.pi, log_outer, -jnp.inf))
 
     def _magnitude_guess(self, level: Level) -> Array:
-        return jnp.minimum(normal.deep_magnitude(level.log_q) * lax.rsqrt(self.concentration), math.pi * level.p * (1 - 1e-6))
+        return jnp.minimum(
+            normal.deep_magnitude(level.log_q) * lax.rsqrt(self.concentration), math.pi * level.p * (1 - 1e-6)
+        )
 
     def _draw(self, stream: Stream) -> Array:
         centred = self._replace(loc=jnp.zeros((), self._real))

@@ -46,7 +46,12 @@ class Uniform(Family):
         self._set(low=low, high=high)
 
     def _relations(self) -> list[Relation]:
-        return [Relation((self.low < self.high) & (self.high - self.low < math.inf), "low must be less than high, by a finite amount")]
+        return [
+            Relation(
+                (self.low < self.high) & (self.high - self.low < math.inf),
+                "low must be less than high, by a finite amount",
+            )
+        ]
 
     def _support(self) -> tuple[Array, Array]:
         return self.low, self.high
@@ -121,7 +126,9 @@ class Logistic(LocationScale):
 
     def _standard_quantile(self, level: Level) -> Array:
         central = level.tail > 0.25
-        return jnp.where(central, log1p((level.p - level.q) / jnp.maximum(level.q, 0.2)), level.log_p - level.log_q)
+        return jnp.where(
+            central, log1p((level.p - level.q) / jnp.maximum(level.q, 0.2)), level.log_p - level.log_q
+        )
 
     def _standard_draw(self, level: Level) -> Array:
         return log(level.p / level.q)
@@ -138,10 +145,14 @@ class Cauchy(LocationScale):
 
     def _standard_tails(self, z: Array) -> Tails:
         size = jnp.where(z > 0, z, -z)
-        return both_tails(log(jnp.where(size > 1, arctan(1 / size) / math.pi, 0.5 - arctan(size) / math.pi)), z > 0)
+        return both_tails(
+            log(jnp.where(size > 1, arctan(1 / size) / math.pi, 0.5 - arctan(size) / math.pi)), z > 0
+        )
 
     def _standard_quantile(self, level: Level) -> Array:
-        return quarter_sine(jnp.where(level.upper, 1 - 2 * level.q, 2 * level.p - 1)) / quarter_sine(2 * level.tail)
+        return quarter_sine(jnp.where(level.upper, 1 - 2 * level.q, 2 * level.p - 1)) / quarter_sine(
+            2 * level.tail
+        )
 
     def _standard_moments(self) -> tuple[Array, Array]:
         return math.nan, math.nan
@@ -315,14 +326,19 @@ class Triangular(Family):
 
     def _log_prob(self, x: Array) -> Array:
         rising = (x < self.mode) | (self.mode == self.high)
-        height = jnp.where(rising, (x - self.low) / (self.mode - self.low), (self.high - x) / (self.high - self.mode))
+        height = jnp.where(
+            rising, (x - self.low) / (self.mode - self.low), (self.high - x) / (self.high - self.mode)
+        )
         return log(2 * height / (self.high - self.low))
 
     def _log_tails(self, x: Array) -> Tails:
         width, left, right = self._shares()
         rising = x < self.mode
         side, other = jnp.where(rising, left, right), jnp.where(rising, right, left)
-        outer, inner = jnp.where(rising, x - self.low, self.high - x) / width, jnp.where(rising, self.mode - x, x - self.mode) / width
+        outer, inner = (
+            jnp.where(rising, x - self.low, self.high - x) / width,
+            jnp.where(rising, self.mode - x, x - self.mode) / width,
+        )
         near, far = 2 * log(outer) - log(side), log(other + inner * (1 + outer / side))
         return reconciled(jnp.where(rising, near, far), jnp.where(rising, far, near))
 

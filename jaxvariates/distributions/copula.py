@@ -31,17 +31,25 @@ class GaussianCopula(NormalScores):
 
     def __init__(self, marginals: Any, correlation: Any) -> None:
         if not isinstance(marginals, list | tuple):
-            raise TypeError(f"{self._name}: marginals must be a list of distributions, but got {marginals!r}.")
+            raise TypeError(
+                f"{self._name}: marginals must be a list of distributions, but got {marginals!r}."
+            )
         marginals = tuple(check_distribution(m, self._name, "each marginal") for m in marginals)
         if any(m.event_shape for m in marginals):
             raise ValueError(f"{self._name}: each marginal must be scalar.")
         self._set(marginals=marginals, correlation=correlation)
         if self.correlation.shape[-1] != len(marginals):
-            raise ValueError(f"{self._name}: got {len(marginals)} marginals for a correlation of shape {self.correlation.shape}.")
+            raise ValueError(
+                f"{self._name}: got {len(marginals)} marginals for a correlation of shape "
+                f"{self.correlation.shape}."
+            )
 
     def _relations(self) -> list[Relation]:
         unit = (abs(self.correlation.diagonal(axis1=-2, axis2=-1) - 1) < 1e-5).all(axis=-1)
-        return [*positive_definite(self.correlation, "correlation"), Relation(unit, "correlation must have ones on its diagonal")]
+        return [
+            *positive_definite(self.correlation, "correlation"),
+            Relation(unit, "correlation must have ones on its diagonal"),
+        ]
 
     @property
     def event_shape(self) -> Shape:
@@ -66,15 +74,22 @@ class GaussianCopula(NormalScores):
     def _from_levels(self, level: Level) -> Array:
         z = correlate(self.correlation, level)
         return self._columns(
-            convert(marginal._quantile(levels.from_logs(*pointwise(normal.log_tails, z[..., i]))), self._dtype)
+            convert(
+                marginal._quantile(levels.from_logs(*pointwise(normal.log_tails, z[..., i]))), self._dtype
+            )
             for i, marginal in enumerate(self.marginals)
         )
 
     def _log_prob(self, x: Array) -> Array:
         if self._kind != "continuous":
-            raise self._lacks("log_prob", "with a marginal that is not continuous, it is a normal orthant probability")
+            raise self._lacks(
+                "log_prob", "with a marginal that is not continuous, it is a normal orthant probability"
+            )
         own = self._columns(m._log_density(x[..., i]) for i, m in enumerate(self.marginals))
-        tails = [self._columns(side) for side in zip(*(m._tails(x[..., i]) for i, m in enumerate(self.marginals)), strict=True)]
+        tails = [
+            self._columns(side)
+            for side in zip(*(m._tails(x[..., i]) for i, m in enumerate(self.marginals)), strict=True)
+        ]
         interior = jnp.minimum(*tails) > -jnp.inf
         z = normal.deep_quantile(levels.from_logs(*(jnp.where(interior, tail, -1) for tail in tails)))
         value = centred_normal_log_prob(self.correlation, z) + jnp.sum(own - normal.log_density(z), axis=-1)
@@ -88,4 +103,6 @@ class GaussianCopula(NormalScores):
         def jumps(inputs: Any, _: Any) -> Array:
             return any(m._kind in ("counts", "atoms") for m in self.marginals) or any_gap(inputs[1])
 
-        return refuse(x, self.correlation, no_pathwise_gradient("a marginal is discrete or has a gap"), jumps, self)
+        return refuse(
+            x, self.correlation, no_pathwise_gradient("a marginal is discrete or has a gap"), jumps, self
+        )

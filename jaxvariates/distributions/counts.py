@@ -83,7 +83,10 @@ class DiscreteUniform(CountFamily):
 
     def _log_tails(self, k: Array) -> Tails:
         following = saturate(k, self.low.dtype) + 1
-        below, above = (self._between(*ends).astype(self._real) for ends in ((self.low, following), (following, self.high)))
+        below, above = (
+            self._between(*ends).astype(self._real)
+            for ends in ((self.low, following), (following, self.high))
+        )
         return reconciled(log(below / (below + above)), log(above / (below + above)))
 
     def _invert(self, level: Level) -> Array:
@@ -145,21 +148,29 @@ class Binomial(CountFamily):
         """The successes, the failures, and k - n p with its low bits."""
         k = k if is_integer(k) else saturate(k, self.n.dtype)
         common = self.p > 0.5
-        gap = centers.of_product(self.n, jnp.where(common, 1 - self.p, self.p)).gap(jnp.where(common, self.n - k, k))
+        gap = centers.of_product(self.n, jnp.where(common, 1 - self.p, self.p)).gap(
+            jnp.where(common, self.n - k, k)
+        )
         return k.astype(self._real), (self.n - k).astype(self._real), jnp.where(common, -gap, gap)
 
     def _log_prob(self, k: Array) -> Array:
         successes, failures, gap = self._split(k)
         n = self.n.astype(self._real)
-        inner = log_poisson(successes, n * self.p, gap, log(n) + log(self.p)) + log_poisson(failures, n * (1 - self.p), -gap) + factorial_excess(n)
-        return jnp.where(successes == 0, scaled_log(n, log1p(-self.p)), jnp.where(failures == 0, n * log(self.p), inner))
+        inner = (
+            log_poisson(successes, n * self.p, gap, log(n) + log(self.p))
+            + log_poisson(failures, n * (1 - self.p), -gap)
+            + factorial_excess(n)
+        )
+        return jnp.where(
+            successes == 0, scaled_log(n, log1p(-self.p)), jnp.where(failures == 0, n * log(self.p), inner)
+        )
 
     def _log_tails(self, k: Array) -> Tails:
         successes, failures, gap = self._split(k)
         point = BetaPoint(self.p, 1 - self.p, log(self.p), log1p(-self.p), gap + (1 - self.p))
         log_sf, log_cdf = beta_tails(successes + 1, failures, point)
         last = both_tails(self.n * log(self.p), True)
-        tails = jnp.where(failures == 1, last[0], log_cdf), jnp.where(failures == 1, last[1], log_sf)
+        tails = (jnp.where(failures == 1, last[0], log_cdf), jnp.where(failures == 1, last[1], log_sf))
         return with_exact_zero(k, self.n * log1p(-self.p), tails)
 
     def _draw(self, stream: Stream) -> Array:
@@ -219,7 +230,9 @@ class NegativeBinomial(CountFamily):
         self._set(r=r, p=p, counts=_check_counts(counts, self._name))
 
     def _relations(self) -> list[Relation]:
-        return [Relation(self.r % 1 == 0, "r must be whole to count trials")] if self.counts == "trials" else []
+        return (
+            [Relation(self.r % 1 == 0, "r must be whole to count trials")] if self.counts == "trials" else []
+        )
 
     @property
     def _first(self) -> Array:
@@ -230,11 +243,15 @@ class NegativeBinomial(CountFamily):
 
     def _log_prob(self, k: Array) -> Array:
         k = (k - self._first).astype(self._real)
-        return jnp.where(k == 0, self.r * log(self.p), log_beta_kernel(self.r, k, BetaPoint.of(self.r, k, self.p)) - log(k))
+        return jnp.where(
+            k == 0, self.r * log(self.p), log_beta_kernel(self.r, k, BetaPoint.of(self.r, k, self.p)) - log(k)
+        )
 
     def _log_tails(self, k: Array) -> Tails:
         k = (k - self._first).astype(self._real)
-        return with_exact_zero(k, self.r * log(self.p), beta_tails(self.r, k + 1, BetaPoint.of(self.r, k + 1, self.p)))
+        return with_exact_zero(
+            k, self.r * log(self.p), beta_tails(self.r, k + 1, BetaPoint.of(self.r, k + 1, self.p))
+        )
 
     def _draw(self, stream: Stream) -> Array:
         law = lax.stop_gradient(self)

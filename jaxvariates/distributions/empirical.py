@@ -10,7 +10,7 @@ from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.stream import Stream
 from jaxvariates.distributions.counts import DiscreteUniform
 from jaxvariates.special.arrays import Array, Shape, count_dtype, is_float, lookup, take
-from jaxvariates.special.control import first_true
+from jaxvariates.special.cells import count_up_to
 from jaxvariates.special.elementary import masked_log
 from jaxvariates.special.level import Level, Tails, reconciled
 
@@ -29,7 +29,11 @@ class Empirical(Distribution):
         if array.ndim == 0 or len(array) < 1 + interpolate or (interpolate and array.ndim > 1):
             need = "a vector of two or more numbers" if interpolate else "one or more rows"
             raise ValueError(f"{self._name}: data must be {need}, not empty, but has shape {array.shape}.")
-        rule = constraints.real.but(text="finite, with no NaN") if interpolate or is_float(array) else constraints.integer
+        rule = (
+            constraints.real.but(text="finite, with no NaN")
+            if interpolate or is_float(array)
+            else constraints.integer
+        )
         self.data = constraints.checked(array, rule, constraints.common_real(data), self._name, "data")
         self.interpolate, self._row_rank = interpolate, array.ndim - 1
 
@@ -53,7 +57,9 @@ class Empirical(Distribution):
         return self.data.shape[-1 - self._row_rank] - self.interpolate
 
     def _index(self) -> DiscreteUniform:
-        return DiscreteUniform._unchecked(low=jnp.zeros((), count_dtype()), high=jnp.asarray(self._size, count_dtype()))
+        return DiscreteUniform._unchecked(
+            low=jnp.zeros((), count_dtype()), high=jnp.asarray(self._size, count_dtype())
+        )
 
     def _support(self) -> tuple[Array, Array]:
         return jnp.min(self.data, axis=-1 - self._row_rank), jnp.max(self.data, axis=-1 - self._row_rank)
@@ -68,17 +74,15 @@ class Empirical(Distribution):
         low = lookup(data, index)
         if not self.interpolate:
             return low
-        along = jnp.where(level.upper, (self._size - index) - level.q * self._size, level.p * self._size - index)
+        along = jnp.where(
+            level.upper, (self._size - index) - level.q * self._size, level.p * self._size - index
+        )
         return low + jnp.clip(along, 0, 1) * (lookup(data, index + 1) - low)
 
     def _ranks(self, x: Array) -> tuple[Array, Array, Array]:
         """How many of the data are below x, and at most x, and the sorted data."""
-        data, size = jnp.sort(self.data), self.data.shape[-1]
-        below, at_most = (
-            first_true(lambda i, passed=passed: passed(lookup(data, i), x) | (i >= size), size + 1, x.shape)
-            for passed in (jnp.greater_equal, jnp.greater)
-        )
-        return below, at_most, data
+        data = jnp.sort(self.data)
+        return count_up_to(data, x, strictly=True), count_up_to(data, x), data
 
     def _log_atom(self, x: Array) -> Array:
         if self._row_rank:
@@ -117,4 +121,6 @@ class Empirical(Distribution):
             return jnp.mean(data, axis=0), jnp.var(data, axis=0)
         data = jnp.sort(data, axis=0)
         middles = 0.5 * (data[1:] + data[:-1])
-        return jnp.mean(middles, axis=0), jnp.var(middles, axis=0) + jnp.mean(jnp.diff(data, axis=0) ** 2, axis=0) / 12
+        return jnp.mean(middles, axis=0), jnp.var(middles, axis=0) + jnp.mean(
+            jnp.diff(data, axis=0) ** 2, axis=0
+        ) / 12

@@ -11,15 +11,7 @@ from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.methods.composition import Composition
-from jaxvariates.special.arrays import (
-    Array,
-    by_width,
-    count_dtype,
-    is_integer,
-    known,
-    leading,
-    saturate,
-)
+from jaxvariates.special.arrays import Array, by_width, count_dtype, is_integer, known, leading, saturate
 from jaxvariates.special.control import patch
 from jaxvariates.special.elementary import log_subtract, log_sum, masked_log
 from jaxvariates.special.level import Tails
@@ -34,11 +26,15 @@ def whole_bound(value: Any, rounding: str, owner: str, name: str) -> Array:
     array = constraints.as_array(value, owner, name)
     given = known(array)
     if given is None:
-        return saturate(array if is_integer(array) else getattr(jnp, rounding)(lax.stop_gradient(array)), count_dtype())
+        return saturate(
+            array if is_integer(array) else getattr(jnp, rounding)(lax.stop_gradient(array)), count_dtype()
+        )
     if np.isnan(given).any():
         raise ValueError(f"{owner}: {name} must be a number or an infinity, but got nan (NaN).")
     limit = np.iinfo(count_dtype()).max
-    return np.asarray(np.clip(getattr(np, rounding)(given.astype(np.longdouble)), -limit, limit), count_dtype())
+    return np.asarray(
+        np.clip(getattr(np, rounding)(given.astype(np.longdouble)), -limit, limit), count_dtype()
+    )
 
 
 class Bounded(Distribution):
@@ -52,7 +48,10 @@ class Bounded(Distribution):
         if check_distribution(base, self._name, "d").event_shape:
             raise ValueError(f"{self._name} needs a scalar distribution, but {base._name} is vector-valued.")
         if whole:
-            low, high = whole_bound(low, "ceil", self._name, "low"), whole_bound(high, "floor", self._name, "high")
+            low, high = (
+                whole_bound(low, "ceil", self._name, "low"),
+                whole_bound(high, "floor", self._name, "high"),
+            )
         self._whole = whole
         self._set(base=base, low=low, high=high)
 
@@ -113,7 +112,9 @@ def _mass_from_tails(dist: Distribution, a: Array, b: Array, at_a: Tails, at_b: 
 def log_masses(dist: Distribution, low: Array, x: Array, high: Array) -> Array:
     """log P(low <= X <= x) and log P(x < X <= high), along a new leading axis, without cancellation."""
     if isinstance(dist, Composition):
-        return jnp.stack(dist._log_average(lambda member, *points: tuple(log_masses(member, *points)), low, x, high))
+        return jnp.stack(
+            dist._log_average(lambda member, *points: tuple(log_masses(member, *points)), low, x, high)
+        )
     if dist._kind == "counts" and not is_integer(x):
         low, x, high = (saturate(y, count_dtype()) for y in (jnp.ceil(low), jnp.floor(x), jnp.floor(high)))
     shape = jnp.broadcast_shapes(low.shape, high.shape, dist.batch_shape)
@@ -135,5 +136,11 @@ def log_masses(dist: Distribution, low: Array, x: Array, high: Array) -> Array:
     def stops(y: Array) -> Array:
         return jnp.stack(jnp.broadcast_arrays(y[2:], y[1]))
 
-    masses = _mass_from_tails(dist, starts(points), stops(points), (starts(log_cdf), starts(log_sf)), (stops(log_cdf), stops(log_sf)))
+    masses = _mass_from_tails(
+        dist,
+        starts(points),
+        stops(points),
+        (starts(log_cdf), starts(log_sf)),
+        (stops(log_cdf), stops(log_sf)),
+    )
     return masses.reshape((2, *x.shape))

@@ -13,15 +13,7 @@ from jaxvariates.core.sampling import guard_derivatives, inside_support
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods.composition import Composition
 from jaxvariates.special import moments, normal
-from jaxvariates.special.arrays import (
-    Array,
-    Shape,
-    by_width,
-    fail_unless,
-    has_failed,
-    is_float,
-    trailing,
-)
+from jaxvariates.special.arrays import Array, Shape, by_width, fail_unless, has_failed, is_float, trailing
 from jaxvariates.special.level import Level, Tails
 
 
@@ -39,10 +31,14 @@ class Mixture(Composition):
         rank = len(self.event_shape)
 
         def own(member: Distribution) -> tuple[Array, ...]:
-            return tuple(jnp.broadcast_to(m, member.batch_shape + self.event_shape) for m in member._moments())
+            return tuple(
+                jnp.broadcast_to(m, member.batch_shape + self.event_shape) for m in member._moments()
+            )
 
         shares = trailing(self.weights / jnp.sum(self.weights, axis=-1, keepdims=True), rank)
-        means, variances = (jnp.where((shares == 0) & ~jnp.isfinite(m), 0, m) for m in self._each(own, rank=rank))
+        means, variances = (
+            jnp.where((shares == 0) & ~jnp.isfinite(m), 0, m) for m in self._each(own, rank=rank)
+        )
         mean = jnp.sum(shares * means, axis=-1 - rank, keepdims=True)
         away = means - jnp.where(jnp.isinf(mean), 0, mean)
         return jnp.squeeze(mean, -1 - rank), jnp.sum(shares * (variances + away**2), axis=-1 - rank)
@@ -70,10 +66,15 @@ class Compound(Distribution):
 
     def __init__(self, mixing: Distribution, conditional: Callable[[Any], Distribution]) -> None:
         self.mixing = check_distribution(mixing, self._name, "mixing")
-        self.conditional = Function(conditional, "conditional", jax.ShapeDtypeStruct(mixing.event_shape, mixing._dtype))
+        self.conditional = Function(
+            conditional, "conditional", jax.ShapeDtypeStruct(mixing.event_shape, mixing._dtype)
+        )
         example = check_distribution(self.conditional.result, self._name, "what conditional returns")
         if example.batch_shape:
-            raise ValueError(f"{self._name}: conditional must return one distribution, but its batch shape is {example.batch_shape}. Use jax.vmap for a batch.")
+            raise ValueError(
+                f"{self._name}: conditional must return one distribution, but its batch shape is "
+                f"{example.batch_shape}. Use jax.vmap for a batch."
+            )
 
     @property
     def event_shape(self) -> Shape:
@@ -104,7 +105,9 @@ class Compound(Distribution):
 
     def _hidden_choice(self) -> tuple[Any, Callable[[Stream], Array]]:
         fixed = lax.stop_gradient(self.mixing)
-        return self._replace(mixing=fixed), lambda stream: self.mixing._log_density(fixed._variate(stream.child(0)))
+        return self._replace(mixing=fixed), lambda stream: self.mixing._log_density(
+            fixed._variate(stream.child(0))
+        )
 
     def _rules(self) -> tuple[Mixture, Array, Array]:
         """A finite mixture that stands in for this one, a coarser rule's weights, and whether it covers j."""
@@ -120,7 +123,10 @@ class Compound(Distribution):
         else:
             level, weights = moments.normal_scores(count, by_width(self._real, 7.0, 9.0), batch, self._real)
             j = inside_support(self.mixing, self.mixing._quantile(level), self.mixing._real)
-            coarse, covered = weights * (jnp.arange(count).reshape(weights.shape) % 3 == 1), jnp.asarray(True)
+            coarse, covered = (
+                weights * (jnp.arange(count).reshape(weights.shape) % 3 == 1),
+                jnp.asarray(True),
+            )
         given = self.conditional(j)._map(lambda x, rank: jnp.moveaxis(x, 0, x.ndim - rank - 1))
         covered &= jnp.all(given._valid(), axis=-1)
         mixture = Mixture._unchecked(weights=jnp.moveaxis(weights, 0, -1), components=given._sanitized())
@@ -132,13 +138,16 @@ class Compound(Distribution):
         def compare(fine: Array, rough: Array) -> Array:
             return fail_unless(covered & ~((jnp.abs(fine - rough) > 1e-3) & (fine > floor)), fine)
 
-        both = jax.vmap(lambda w: evaluate(mixture._replace(weights=w)))(jnp.stack(jnp.broadcast_arrays(mixture.weights, coarse)))
+        both = jax.vmap(lambda w: evaluate(mixture._replace(weights=w)))(
+            jnp.stack(jnp.broadcast_arrays(mixture.weights, coarse))
+        )
         return jax.tree.map(lambda pair: compare(*pair), both)
 
     def _support(self) -> tuple[Array, Array]:
         """Bounds that the family fixes. Those that depend on j are left open."""
         blank = jax.tree.map(
-            lambda x: jnp.full(x.shape, jnp.nan if is_float(x) else jnp.iinfo(x.dtype).max, x.dtype), self.conditional.result
+            lambda x: jnp.full(x.shape, jnp.nan if is_float(x) else jnp.iinfo(x.dtype).max, x.dtype),
+            self.conditional.result,
         )
         low, high = blank._support()
         fixed = jax.tree.map(lambda end: isinstance(end, int | float), (low, high))
@@ -159,7 +168,10 @@ class Compound(Distribution):
         rank = len(self.event_shape)
         shape = mixture.components.batch_shape + self.event_shape
         shares = trailing(mixture.weights / jnp.sum(mixture.weights, axis=-1, keepdims=True), rank)
-        shares, means, variances = (jnp.moveaxis(jnp.broadcast_to(y, shape), -1 - rank, 0) for y in (shares, *mixture.components._moments()))
+        shares, means, variances = (
+            jnp.moveaxis(jnp.broadcast_to(y, shape), -1 - rank, 0)
+            for y in (shares, *mixture.components._moments())
+        )
         remote = (shares < by_width(shares, 1e-11, 1e-17)) & (self.mixing._kind != "counts")
         mean, between = moments.weighted_moments(means, shares, remote)
         within = moments.weighted_moments(variances, shares, remote)[0]

@@ -32,7 +32,9 @@ def _poisson_average(log_term: Callable[[Array], Array], rate: Array, peak: Arra
     terms, deviations, spare = by_width(rate, (32, 5.5, 8), (64, 8.5, 15))
     peak = lax.stop_gradient(jnp.minimum(peak, 1e30))
     first = jnp.floor(jnp.maximum(peak - deviations * jnp.sqrt(peak), 0))
-    stride = jnp.ceil((jnp.minimum(peak, deviations * jnp.sqrt(peak)) + deviations * jnp.sqrt(peak) + spare) / terms)
+    stride = jnp.ceil(
+        (jnp.minimum(peak, deviations * jnp.sqrt(peak)) + deviations * jnp.sqrt(peak) + spare) / terms
+    )
     rate = rate + 1e-30  # Keeps the derivative in the rate at 0.
 
     def accumulate(i: Array, total: Array) -> Array:
@@ -73,7 +75,9 @@ class _Noncentral(PositiveFamily):
         rate, peak = 0.5 * self.nc, self._peak(x)
         upper = jnp.arange(2).reshape((2,) + (1,) * x.ndim) == 1
         peaks = jnp.where(upper, jnp.maximum(peak, rate), jnp.minimum(peak, rate))
-        return reconciled(*_poisson_average(lambda j: jnp.where(upper, *self._central_tails(j, x)[::-1]), rate, peaks))
+        return reconciled(
+            *_poisson_average(lambda j: jnp.where(upper, *self._central_tails(j, x)[::-1]), rate, peaks)
+        )
 
     def _draw(self, stream: Stream) -> Array:
         j = poisson(stream.child(0), 0.5 * self.nc).astype(self._real)

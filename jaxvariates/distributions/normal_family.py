@@ -53,7 +53,9 @@ class HalfNormal(Standardized):
         return normal.log_density(z) + LOG_2
 
     def _standard_tails(self, z: Array) -> Tails:
-        return both_tails(jnp.where(z > 0.6, normal.log_tails(z)[1] + LOG_2, log(lax.erf(z * math.sqrt(0.5)))), z > 0.6)
+        return both_tails(
+            jnp.where(z > 0.6, normal.log_tails(z)[1] + LOG_2, log(lax.erf(z * math.sqrt(0.5)))), z > 0.6
+        )
 
     def _standard_quantile(self, level: Level) -> Array:
         return normal.deep_magnitude(level.log_q)
@@ -118,7 +120,9 @@ class InverseGaussian(PositiveFamily):
         start = jnp.maximum(z, -2)
         # Where the two ratios are close, their difference is the integral of -R'.
         close = 2 * root < 0.5 * (1 + jnp.abs(start))
-        summed = integrate(lambda s: normal.hazard_excess(start + s) * mills(start + s), 2 * root, by_width(x, 5, 10))
+        summed = integrate(
+            lambda s: normal.hazard_excess(start + s) * mills(start + s), 2 * root, by_width(x, 5, 10)
+        )
         log_sf = log(jnp.where(close, summed, mills(start) - mills(z + 2 * root))) + normal.log_density(z)
         log_cdf = log_add(normal.log_tails(z)[0], normal.log_density(z) + log(mills(z + 2 * root)))
         return reconciled(log_cdf, jnp.where(z > -2, log_sf, 0))
@@ -129,7 +133,9 @@ class InverseGaussian(PositiveFamily):
         return self.mu * jnp.where(half > 0, root, 1 / root)
 
     def _draw(self, stream: Stream) -> Array:
-        return implicit(self, transformations.inverse_gaussian(stream, *lax.stop_gradient((self.mu, self.lam))))
+        return implicit(
+            self, transformations.inverse_gaussian(stream, *lax.stop_gradient((self.mu, self.lam)))
+        )
 
     def _moments(self) -> tuple[Array, Array]:
         return self.mu, self.mu**3 / self.lam

@@ -44,9 +44,18 @@ class _Piecewise(Distribution):
         """The density at x, and the mass below and above it."""
         edges, left, right, below, above = self._normalised()
         cell = cell_of(edges, x)
-        a, b, left, right = lookup(edges, cell), lookup(edges, cell + 1), lookup(left, cell), lookup(right, cell)
+        a, b, left, right = (
+            lookup(edges, cell),
+            lookup(edges, cell + 1),
+            lookup(left, cell),
+            lookup(right, cell),
+        )
         density = _ratio(left * (b - x) + right * (x - a), b - a)
-        return density, lookup(below, cell) + 0.5 * (x - a) * (left + density), lookup(above, cell + 1) + 0.5 * (b - x) * (right + density)
+        return (
+            density,
+            lookup(below, cell) + 0.5 * (x - a) * (left + density),
+            lookup(above, cell + 1) + 0.5 * (b - x) * (right + density),
+        )
 
     def _log_prob(self, x: Array) -> Array:
         return masked_log(self._locate(x)[0])
@@ -57,11 +66,18 @@ class _Piecewise(Distribution):
     def _invert(self, level: Level) -> Array:
         (edges, left, right, below, above), target = lax.stop_gradient((self._normalised(), level))
         cell, upper = cell_at(below, above, target), target.upper
-        a, b, left, right = lookup(edges, cell), lookup(edges, cell + 1), lookup(left, cell), lookup(right, cell)
+        a, b, left, right = (
+            lookup(edges, cell),
+            lookup(edges, cell + 1),
+            lookup(left, cell),
+            lookup(right, cell),
+        )
         mass = jnp.where(upper, target.q - lookup(above, cell + 1), target.p - lookup(below, cell))
         near, far = (b - a) * jnp.where(upper, right, left), (b - a) * jnp.where(upper, left, right)
         # The quadratic's root in the form that does not cancel.
-        step = (b - a) * _ratio(2 * mass, near + jnp.sqrt(jnp.maximum(near * near + 2 * (far - near) * mass, 0)))
+        step = (b - a) * _ratio(
+            2 * mass, near + jnp.sqrt(jnp.maximum(near * near + 2 * (far - near) * mass, 0))
+        )
         return implicit(self, confine(jnp.where(upper, b - step, a + step), a, b), level)
 
     def _moments(self) -> tuple[Array, Array]:
@@ -74,7 +90,9 @@ class _Piecewise(Distribution):
 
     def _has_gap(self) -> Array:
         edges, left, right, below, above = self._normalised()
-        return jnp.any((left + right == 0) & (jnp.diff(edges) > 0) & (below[..., 1:] > 0) & (above[..., 1:] > 0), axis=-1)
+        return jnp.any(
+            (left + right == 0) & (jnp.diff(edges) > 0) & (below[..., 1:] > 0) & (above[..., 1:] > 0), axis=-1
+        )
 
     def _mass_parameters(self) -> Any:
         return self
@@ -85,8 +103,16 @@ class _Piecewise(Distribution):
 
     def _guard(self, x: Array) -> Array:
         cause = f"this {self._name} has a gap, across which mass would move"
-        x = refuse(x, self._mass_parameters(), no_pathwise_gradient(cause), lambda inputs, _: inputs[1]._has_gap(), self)
-        return first_order_only(x, self, f"this {self._name}'s density has a jump", lambda inputs, _: inputs[0]._has_jump())
+        x = refuse(
+            x,
+            self._mass_parameters(),
+            no_pathwise_gradient(cause),
+            lambda inputs, _: inputs[1]._has_gap(),
+            self,
+        )
+        return first_order_only(
+            x, self, f"this {self._name}'s density has a jump", lambda inputs, _: inputs[0]._has_jump()
+        )
 
 
 class PiecewiseLinear(_Piecewise):
@@ -105,10 +131,15 @@ class PiecewiseLinear(_Piecewise):
 
     def _relations(self) -> list[Relation]:
         if self.xs.shape[-1] != self.densities.shape[-1]:
-            raise ValueError(f"{self._name}: got {self.xs.shape[-1]} xs for {self.densities.shape[-1]} densities.")
+            raise ValueError(
+                f"{self._name}: got {self.xs.shape[-1]} xs for {self.densities.shape[-1]} densities."
+            )
         widths = self.xs[..., 1:] - self.xs[..., :-1]
         area = (widths * (self.densities[..., 1:] + self.densities[..., :-1])).sum(axis=-1)
-        return [Relation((widths >= 0).all(axis=-1), "xs must be sorted"), Relation(area > 0, "the densities must enclose a positive area, not all zero")]
+        return [
+            Relation((widths >= 0).all(axis=-1), "xs must be sorted"),
+            Relation(area > 0, "the densities must enclose a positive area, not all zero"),
+        ]
 
     def _segments(self) -> tuple[Array, Array, Array]:
         return self.xs, self.densities[..., :-1], self.densities[..., 1:]
@@ -129,9 +160,15 @@ class Histogram(_Piecewise):
 
     def _relations(self) -> list[Relation]:
         if self.edges.shape[-1] != self.counts.shape[-1] + 1:
-            raise ValueError(f"{self._name}: needs one more edge than counts, but got {self.edges.shape[-1]} edges for {self.counts.shape[-1]} counts.")
+            raise ValueError(
+                f"{self._name}: needs one more edge than counts, but got {self.edges.shape[-1]} edges for "
+                f"{self.counts.shape[-1]} counts."
+            )
         rising = (self.edges[..., 1:] > self.edges[..., :-1]).all(axis=-1)
-        return [Relation(rising, "edges must be strictly increasing"), constraints.some_positive(self.counts, "counts")]
+        return [
+            Relation(rising, "edges must be strictly increasing"),
+            constraints.some_positive(self.counts, "counts"),
+        ]
 
     def _segments(self) -> tuple[Array, Array, Array]:
         density = self.counts / jnp.diff(self.edges)

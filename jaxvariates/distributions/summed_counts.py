@@ -43,7 +43,7 @@ class Hypergeometric(CountFamily):
     def _log_tails(self, k: Array) -> Tails:
         urn, k = self._urn(), saturate(k, self.good.dtype)
         upper = urn.mean.gap(k) > -0.5
-        first, way = jnp.clip(k + upper, urn.least, urn.most), jnp.where(upper, 1, -1).astype(self._real)
+        first, way = (jnp.clip(k + upper, urn.least, urn.most), jnp.where(upper, 1, -1).astype(self._real))
         cells, start = urn.cells(first), urn.log_weight(first)
         terms = jnp.where(upper, urn.most - first, first - urn.least).astype(self._real) + 1
         curvature = sum(1 / (cell + 1) for cell in cells)
@@ -52,7 +52,9 @@ class Hypergeometric(CountFamily):
         return both_tails(urn.log_mass(first) + log(total), upper)
 
     def _draw(self, stream: Stream) -> Array:
-        return count_rejection.hypergeometric(stream, self.good, self.bad, self.draws, jnp.zeros((), self._real))
+        return count_rejection.hypergeometric(
+            stream, self.good, self.bad, self.draws, jnp.zeros((), self._real)
+        )
 
     def _moments(self) -> tuple[Array, Array]:
         return self._urn().expected[0], self._urn().variance
@@ -68,7 +70,10 @@ def _power_sum(a: Array, start: Array, end: Array | None = None) -> Array:
     def corrections(k: Array) -> Array:
         factor, total = term(k) * a / k, 0.5 * term(k)
         for i, coefficient in enumerate(_BERNOULLI_OVER_FACTORIAL[: by_width(a, 3, 6)]):
-            total, factor = total + coefficient * factor, factor * ((a + 2 * i + 1) / k) * ((a + 2 * i + 2) / k)
+            total, factor = (
+                total + coefficient * factor,
+                factor * ((a + 2 * i + 1) / k) * ((a + 2 * i + 2) / k),
+            )
         return total
 
     steps = jnp.arange(direct, dtype=a.dtype)
@@ -78,13 +83,19 @@ def _power_sum(a: Array, start: Array, end: Array | None = None) -> Array:
         return jnp.sum(head, axis=-1) + term(rest) * rest / (a - 1) + corrections(rest)
     last = jnp.maximum(end, rest)
     integral = -term(rest) * rest * expm1((1 - a) * log(last / rest)) / (a - 1)
-    return jnp.sum(jnp.where(steps < (end - start)[..., None], head, 0), axis=-1) + integral + (corrections(rest) - corrections(last))
+    return (
+        jnp.sum(jnp.where(steps < (end - start)[..., None], head, 0), axis=-1)
+        + integral
+        + (corrections(rest) - corrections(last))
+    )
 
 
 class Zipf(CountFamily):
     """Mass proportional to k^-a on k = 1, 2, ..."""
 
-    _constraints = {"a": constraints.Constraint("greater than 1 and finite", lambda a: (a > 1) & (a < math.inf), 2)}
+    _constraints = {
+        "a": constraints.Constraint("greater than 1 and finite", lambda a: (a > 1) & (a < math.inf), 2)
+    }
 
     def __init__(self, a: Any) -> None:
         self._set(a=a)
@@ -102,7 +113,9 @@ class Zipf(CountFamily):
     def _log_tails(self, k: Array) -> Tails:
         following, log_zeta = k.astype(self._real) + 1, log1p(self._zeta_excess(self.a))
         below = log(_power_sum(self.a, jnp.ones_like(following), following))
-        return reconciled(below - log_zeta, log(_power_sum(self.a, following)) - self.a * log(following) - log_zeta)
+        return reconciled(
+            below - log_zeta, log(_power_sum(self.a, following)) - self.a * log(following) - log_zeta
+        )
 
     def _guess(self, level: Level) -> Array:
         return jnp.exp(-(level.log_q + log((self.a - 1) * (1 + self._zeta_excess(self.a)))) / (self.a - 1))
@@ -120,7 +133,9 @@ class Zipf(CountFamily):
 class LogSeries(CountFamily):
     """Mass proportional to p^k / k on k = 1, 2, ..."""
 
-    _constraints = {"p": constraints.Constraint("in (0, 1)", lambda p: constraints.positive.holds(p) & (p < 1), 0.5)}
+    _constraints = {
+        "p": constraints.Constraint("in (0, 1)", lambda p: constraints.positive.holds(p) & (p < 1), 0.5)
+    }
 
     def __init__(self, p: Any) -> None:
         self._set(p=p)
@@ -134,7 +149,7 @@ class LogSeries(CountFamily):
 
     def _log_tails(self, k: Array) -> Tails:
         """The series' remainder is the limit of I_p(k + 1, b) / b as b goes to 0."""
-        a, b = k.astype(self._real) + 1, jnp.asarray(by_width(self.p, 2.0**-30, 2.0**-60), self._real)
+        a, b = (k.astype(self._real) + 1, jnp.asarray(by_width(self.p, 2.0**-30, 2.0**-60), self._real))
         return both_tails(beta_tails(a, b, BetaPoint.of(a, b, self.p))[0] - log(-log1p(-self.p) * b), True)
 
     def _guess(self, level: Level) -> Array:

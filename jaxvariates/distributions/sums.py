@@ -96,27 +96,37 @@ class Sum(Convolution):
         """The count's generating function at `transform` and at 0, and the count's mass left out."""
         count, zero = self.random_count, jnp.zeros((), self._real)
         if count is None:
-            return transform if self.count is None else _power(transform, self.count.astype(self._real)), zero, zero
+            return (
+                transform if self.count is None else _power(transform, self.count.astype(self._real)),
+                zero,
+                zero,
+            )
         if isinstance(count, Poisson):
             return jnp.exp(count.rate * (transform - 1)), jnp.exp(-count.rate), zero
         first = count._outer_quantiles(eps(zero) / 8)[0]
         masses = jnp.exp(count._log_density(first + jnp.arange(_COUNTS_SUMMED, dtype=first.dtype)))
-        total = scan(lambda total, mass: (total * transform + mass, None), jnp.zeros_like(transform), masses[::-1])[0]
+        total = scan(
+            lambda total, mass: (total * transform + mass, None), jnp.zeros_like(transform), masses[::-1]
+        )[0]
         lost = jnp.exp(count._tails(first + _COUNTS_SUMMED - 1)[1]) + jnp.exp(count._tails(-1)[0])
-        return total * _power(transform, first.astype(self._real)), jnp.exp(count._log_density(0)), lost
+        return (total * _power(transform, first.astype(self._real)), jnp.exp(count._log_density(0)), lost)
 
     def _lattice(self, points: int) -> _Lattice:
         real, counts = self._real, self._kind == "counts"
         tail = by_width(real, 1e-9, 1e-16) if counts else 1e-8
         ranges = [term._outer_quantiles(tail) for term in self.terms]
-        bottom, top = self._window(*sum(ends.astype(real) for ends in ranges), tail)
+        low, high = jnp.sum(jnp.stack([ends.astype(real) for ends in ranges]), axis=0)
+        bottom, top = self._window(low, high, tail)
         widest = jnp.max(jnp.stack([top - bottom, *((ends[1] - ends[0]).astype(real) for ends in ranges)]))
         step = jnp.ones((), real) if counts else widest / (points - 8)
-        transform, origin, places = 1.0, 0, jnp.arange(points + 1, dtype=count_dtype())
+        transform: Array = 1.0
+        origin, places = 0, jnp.arange(points + 1, dtype=count_dtype())
         for term, ends in zip(self.terms, ranges, strict=True):
             # A cell's edge is put on the term's lower end, unless a random count ties the lattice to 0.
             own = 0 if counts or self.random_count is not None else ends[0] + 0.5 * step
-            first = ends[0] if counts else jnp.round((ends[0] + 0.25 * step - own) / step).astype(places.dtype)
+            first = (
+                ends[0] if counts else jnp.round((ends[0] + 0.25 * step - own) / step).astype(places.dtype)
+            )
             if counts:
                 masses = jnp.exp(term._log_density(first + places[:-1]))
             else:
@@ -133,20 +143,27 @@ class Sum(Convolution):
         noise = 2 * jnp.maximum(-jnp.min(lax.stop_gradient(masses)), 0)
         masses = confine(masses, *(jnp.where(masses > noise, masses, 0),) * 2)
         lost += jnp.abs(jnp.sum(masses) + atom - 1) + (widest > step * (points - 4))
-        return _Lattice(first if counts else origin + step * first, step, masses / jnp.sum(masses), atom, lost)
+        return _Lattice(
+            first if counts else origin + step * first, step, masses / jnp.sum(masses), atom, lost
+        )
 
     def _error(self, fine: _Lattice) -> Array:
         fine = lax.stop_gradient(fine)
         if self._kind == "counts":
             return fine.lost + 4 * eps(fine.lost)
         coarse, density = lax.stop_gradient(self)._lattice(_POINTS // 2).density(), fine.density()
-        return fine.lost + jnp.max(jnp.abs(jnp.exp(coarse._tails(density.xs)[0]) - jnp.exp(density._tails(density.xs)[0])))
+        return fine.lost + jnp.max(
+            jnp.abs(jnp.exp(coarse._tails(density.xs)[0]) - jnp.exp(density._tails(density.xs)[0]))
+        )
 
     def _on_lattice(self, function: Any, argument: Any) -> Any:
         if self.event_shape:
             raise self._lacks("density", "its terms are vectors")
         if self._kind != "counts" and not any(term._kind == "continuous" for term in self.terms):
-            raise self._lacks("density, cdf or quantile", "that needs integer terms, or a continuous distribution among them")
+            raise self._lacks(
+                "density, cdf or quantile",
+                "that needs integer terms, or a continuous distribution among them",
+            )
 
         def one(law: Sum, argument: Any) -> Any:
             lattice = law._lattice(_POINTS)
@@ -163,13 +180,17 @@ class Sum(Convolution):
     def _log_atom(self, x: Array) -> Array:
         if self._kind != "mixed":
             return super()._log_atom(x)
-        return self._on_lattice(lambda lattice, x: jnp.where(x == 0, masked_log(lattice.atom), -jnp.inf), self._point(x))
+        return self._on_lattice(
+            lambda lattice, x: jnp.where(x == 0, masked_log(lattice.atom), -jnp.inf), self._point(x)
+        )
 
     def _log_prob(self, x: Array) -> Array:
         def log_prob(lattice: _Lattice, x: Array) -> Array:
             if self._kind == "counts":
                 index = saturate(x - lattice.start, count_dtype())
-                return masked_log(jnp.where((index >= 0) & (index < _POINTS), lookup(lattice.masses, index), 0))
+                return masked_log(
+                    jnp.where((index >= 0) & (index < _POINTS), lookup(lattice.masses, index), 0)
+                )
             spread = lattice.density()._log_density(x) + jnp.log1p(-lattice.atom)
             return jnp.where((x == 0) & (lattice.atom > 0), masked_log(lattice.atom), spread)
 
@@ -181,7 +202,9 @@ class Sum(Convolution):
                 index = saturate(jnp.clip(x - lattice.start, -1, _POINTS), count_dtype()) + 1
                 return reconciled(*(masked_log(lookup(side, index)) for side in tail_masses(lattice.masses)))
             below, above = ((1 - lattice.atom) * jnp.exp(side) for side in lattice.density()._tails(x))
-            return reconciled(masked_log(below + lattice.atom * (x >= 0)), masked_log(above + lattice.atom * (x < 0)))
+            return reconciled(
+                masked_log(below + lattice.atom * (x >= 0)), masked_log(above + lattice.atom * (x < 0))
+            )
 
         return self._on_lattice(tails, x)
 

@@ -76,10 +76,16 @@ class _Mapped(Distribution):
             atom = jnp.round(x)
         else:
             near = jnp.stack([x - 4 * eps(x) * jnp.abs(x) - tiny(x), x + 4 * eps(x) * jnp.abs(x) + tiny(x)])
-            below, above = (jnp.mean(jnp.exp(side), axis=0) for side in jax.lax.stop_gradient(self.base._tails(near)))
-            atom = jax.lax.stop_gradient(self.base._quantile(levels.from_tail(jnp.minimum(below, above), above < below)))
+            below, above = (
+                jnp.mean(jnp.exp(side), axis=0) for side in jax.lax.stop_gradient(self.base._tails(near))
+            )
+            atom = jax.lax.stop_gradient(
+                self.base._quantile(levels.from_tail(jnp.minimum(below, above), above < below))
+            )
         image = self._forward(atom).astype(x.dtype)
-        return jnp.where((jnp.abs(image - y) <= 2 * eps(x) * jnp.abs(y)) & (self.base._log_atom(atom) > -jnp.inf), atom, x)
+        return jnp.where(
+            (jnp.abs(image - y) <= 2 * eps(x) * jnp.abs(y)) & (self.base._log_atom(atom) > -jnp.inf), atom, x
+        )
 
     def _log_atom(self, y: Array) -> Array:
         return self.base._log_atom(self._preimage(y))
@@ -114,13 +120,20 @@ class Affine(_Mapped):
 
     def __init__(self, d: Distribution, loc: Any = 0, scale: Any = 1) -> None:
         given = (constraints.as_array(x, self._name, "loc and scale") for x in (loc, scale))
-        self._whole = not is_float(check_distribution(d, self._name, "d")._dtype) and not any(map(is_float, given))
+        self._whole = not is_float(check_distribution(d, self._name, "d")._dtype) and not any(
+            map(is_float, given)
+        )
         self._set(base=d, loc=loc, scale=scale)
 
     @property
     def _constraints(self) -> dict:  # type: ignore[override]
         rule = constraints.integer if self._whole else constraints.real
-        return {"loc": rule, "scale": rule.but(text=f"{rule.text} and not zero", holds=lambda x: rule.holds(x) & (x != 0), safe=1)}
+        return {
+            "loc": rule,
+            "scale": rule.but(
+                text=f"{rule.text} and not zero", holds=lambda x: rule.holds(x) & (x != 0), safe=1
+            ),
+        }
 
     def _event_rank(self, field: str) -> int:
         return 0 if field == "base" else len(self.event_shape)
@@ -165,7 +178,13 @@ class Affine(_Mapped):
         def image(end: Array) -> Array:
             end = jnp.asarray(end)
             finite = jnp.isfinite(end)
-            return self._forward(end) if is_integer(end) else jnp.where(finite, self._forward(jnp.where(finite, end, 0)), jnp.where(self.scale < 0, -end, end))
+            return (
+                self._forward(end)
+                if is_integer(end)
+                else jnp.where(
+                    finite, self._forward(jnp.where(finite, end, 0)), jnp.where(self.scale < 0, -end, end)
+                )
+            )
 
         low, high = map(image, self.base._support())
         return jnp.where(self.scale < 0, high, low), jnp.where(self.scale < 0, low, high)
@@ -188,8 +207,14 @@ class Transformed(_Mapped):
         self.base = check_distribution(d, self._name, "d")
         self.forward = Function(forward, "forward", jax.ShapeDtypeStruct(d.event_shape, d._dtype))
         if not hasattr(self.forward.result, "shape"):
-            raise ValueError(f"{self._name}: forward must return one array, but returned {self.forward.result}.")
-        self.inverse = None if inverse is None else Function(inverse, "inverse", jax.ShapeDtypeStruct(self.event_shape, d._real))
+            raise ValueError(
+                f"{self._name}: forward must return one array, but returned {self.forward.result}."
+            )
+        self.inverse = (
+            None
+            if inverse is None
+            else Function(inverse, "inverse", jax.ShapeDtypeStruct(self.event_shape, d._real))
+        )
 
     @property
     def event_shape(self) -> Shape:
@@ -232,7 +257,11 @@ class Transformed(_Mapped):
         size, rank = int(np.prod(self.event_shape)), len(self.event_shape)
 
         def stretch(law: Transformed, y: Array) -> Array:
-            return on_flat(lambda point: jnp.linalg.slogdet(jax.jacfwd(law._backward)(point).reshape(size, size))[1], y, rank)
+            return on_flat(
+                lambda point: jnp.linalg.slogdet(jax.jacfwd(law._backward)(point).reshape(size, size))[1],
+                y,
+                rank,
+            )
 
         return self._over_batch(stretch, y, event_rank=rank)
 
@@ -240,9 +269,16 @@ class Transformed(_Mapped):
         if self.inverse is None or self.event_shape or self.base.event_shape:
             return -jnp.inf, jnp.inf
         ends = (jnp.asarray(end, self._real) for end in self.base._support())
-        images = [jnp.where(jnp.isinf(end), jax.lax.stop_gradient(self)._forward(end), self._forward(jnp.where(jnp.isinf(end), 1, end))) for end in ends]
+        images = [
+            jnp.where(
+                jnp.isinf(end),
+                jax.lax.stop_gradient(self)._forward(end),
+                self._forward(jnp.where(jnp.isinf(end), 1, end)),
+            )
+            for end in ends
+        ]
         flip = self._decreasing()
-        low, high = jnp.where(flip, *images[::-1]), jnp.where(flip, *images)
+        low, high = jnp.where(flip, images[1], images[0]), jnp.where(flip, images[0], images[1])
         return jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)
 
     def _moments(self) -> tuple[Array, Array]:

@@ -53,7 +53,10 @@ class Truncated(Bounded):
         frozen = self._unchecked(**self.__dict__)
         has_mass = known(_has_mass(lax.stop_gradient(frozen)))
         if has_mass is not None and not has_mass.all():
-            raise ValueError(f"{self._name}: the interval [low, high] = [{low}, {high}] is empty: it holds no probability of {d!r}.")
+            raise ValueError(
+                f"{self._name}: the interval [low, high] = [{low}, {high}] is empty: it holds no "
+                f"probability of {d!r}."
+            )
 
     @property
     def _kind(self) -> str:
@@ -67,7 +70,9 @@ class Truncated(Bounded):
         return self.base._log_density(x) - self._log_total()
 
     def _log_atom(self, x: Array) -> Array:
-        return jnp.where((x >= self.low) & (x <= self.high), self.base._log_atom(x) - self._log_total(), -jnp.inf)
+        return jnp.where(
+            (x >= self.low) & (x <= self.high), self.base._log_atom(x) - self._log_total(), -jnp.inf
+        )
 
     def _log_tails(self, x: Array) -> Tails:
         x = convert(x, self.low.dtype)
@@ -77,7 +82,11 @@ class Truncated(Bounded):
 
     def _outside(self) -> tuple[Array, Array, Array]:
         """The logs of the base's mass below the interval, above it, and within it."""
-        ends = jnp.stack(jnp.broadcast_arrays(self.base._preceding(self.low), self.high, jnp.zeros(self.batch_shape, self.low.dtype))[:2])
+        ends = jnp.stack(
+            jnp.broadcast_arrays(
+                self.base._preceding(self.low), self.high, jnp.zeros(self.batch_shape, self.low.dtype)
+            )[:2]
+        )
         log_cdf, log_sf = self.base._tails(ends)
         if self._whole:
             log_sf = jnp.where(ends == jnp.iinfo(ends.dtype).max, -jnp.inf, log_sf)
@@ -94,9 +103,15 @@ class Truncated(Bounded):
         upper = p > q
         log_tail = log(jnp.where(upper, above, below)) + jnp.where(upper, scales[1], scales[0])
         matching = levels.from_tail(jnp.where(upper, q, p), upper)
-        matching = matching._replace(log_p=jnp.where(upper, matching.log_p, log_tail), log_q=jnp.where(upper, log_tail, matching.log_q))
+        matching = matching._replace(
+            log_p=jnp.where(upper, matching.log_p, log_tail), log_q=jnp.where(upper, log_tail, matching.log_q)
+        )
         x = self.base._quantile(matching)
-        return jnp.clip(x, *self._support()) if self._whole else confine(x, *self._support()), _is_coarse(log_below, log_above, total), total
+        return (
+            jnp.clip(x, *self._support()) if self._whole else confine(x, *self._support()),
+            _is_coarse(log_below, log_above, total),
+            total,
+        )
 
     def _invert(self, level: Level) -> Array:
         if self._kind not in ("continuous", "counts"):
@@ -110,7 +125,9 @@ class Truncated(Bounded):
             if self._whole:
                 return roots.solve_integer(fixed._tails, target, x, low, high)
             guess = low + target.p * (high - low)
-            return roots.solve_real(fixed._tails, lambda x: fixed.base._log_density(x) - total, target, guess, low, high)
+            return roots.solve_real(
+                fixed._tails, lambda x: fixed.base._log_density(x) - total, target, guess, low, high
+            )
 
         x = fail_unless(~jnp.isnan(total), patch(coarse, solve, x))
         return x if self._whole else implicit(self, fixed._inside(x), level)
@@ -124,8 +141,13 @@ class Truncated(Bounded):
 
         def plainly() -> Array:
             level = stream.level(self._real)
-            p, q = jnp.exp(log_below) + level.p * jnp.exp(total), jnp.exp(log_above) + level.q * jnp.exp(total)
-            return law._inside(law.base._from_levels(levels.from_tail(jnp.minimum(p, q), p > q)).astype(self._real))
+            p, q = (
+                jnp.exp(log_below) + level.p * jnp.exp(total),
+                jnp.exp(log_above) + level.q * jnp.exp(total),
+            )
+            return law._inside(
+                law.base._from_levels(levels.from_tail(jnp.minimum(p, q), p > q)).astype(self._real)
+            )
 
         plain = jnp.all((total > _LEAST_PLAIN_MASS) & ~_is_coarse(log_below, log_above, total))
         return implicit(self, cond(plain, plainly, lambda: law._invert(stream.level(self._real))))
@@ -144,9 +166,13 @@ class Truncated(Bounded):
         return patch(last - first >= 4096, lambda: Distribution._moments(self), (first + mean, variance))
 
     def _guard(self, x: Array) -> Array:
-        if self._kind != "continuous":
+        if self._kind in ("counts", "atoms"):
             sources = self if self._kind != "atoms" else (self.low, self.high)
-            return refuse(x, sources, no_pathwise_gradient("a truncated distribution with atoms moves mass between them"))
+            return refuse(
+                x,
+                sources,
+                no_pathwise_gradient("truncating a discrete distribution moves mass between its atoms"),
+            )
         cause = "the truncated distribution has a gap, across which mass would move"
         return refuse(x, self, no_pathwise_gradient(cause), lambda inputs, _: any_gap(inputs[0].base))
 

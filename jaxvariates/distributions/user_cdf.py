@@ -38,13 +38,20 @@ class InvertedCdf(Distribution):
 
     def _own_valid(self) -> Array:
         def one(law: InvertedCdf, _: Array) -> Array:
-            grid = peaks.scan_grid(jnp.clip(jnp.zeros_like(law.low), law.low, law.high), law.low, law.high)[::16]
+            grid = peaks.scan_grid(jnp.clip(jnp.zeros_like(law.low), law.low, law.high), law.low, law.high)[
+                ::16
+            ]
             top = jnp.where(jnp.isinf(law.high), grid[-1], law.high)
             values = law._value(jnp.append(grid, top))
             from_zero = (values[0] > -1e-5) & (jnp.isfinite(law.low) | (values[0] < 1e-5))
             missing = jnp.isnan(law.function(grid))
             undefined = (missing[1:] | missing[:-1]) & (jnp.diff(values[:-1]) > 1e-5) | jnp.all(missing)
-            return from_zero & jnp.all(jnp.diff(values) > -1e-5) & (jnp.abs(values[-1] - 1) < 1e-5) & ~jnp.any(undefined)
+            return (
+                from_zero
+                & jnp.all(jnp.diff(values) > -1e-5)
+                & (jnp.abs(values[-1] - 1) < 1e-5)
+                & ~jnp.any(undefined)
+            )
 
         return lax.stop_gradient(self)._over_batch(one, jnp.zeros(()))
 
@@ -53,7 +60,9 @@ class InvertedCdf(Distribution):
 
     def _log_tails(self, x: Array) -> Tails:
         value = self._value(x)
-        return masked_log(jnp.where(value > 1, 1, value)), jnp.where(value < 1, log1p(-jnp.where(value < 1, value, 0)), -jnp.inf)
+        return masked_log(jnp.where(value > 1, 1, value)), jnp.where(
+            value < 1, log1p(-jnp.where(value < 1, value, 0)), -jnp.inf
+        )
 
     def _slope(self, x: Array) -> Array:
         return jax.jvp(self._value, (x,), (jnp.ones_like(x),))[1]
@@ -64,7 +73,11 @@ class InvertedCdf(Distribution):
         before, value = neighbour(x, -1), self._value(x)
         step = jnp.where(x >= self.high, 1, value) - jnp.where(x <= self.low, 0, self._value(before))
         slope = lax.stop_gradient(jnp.fmax(self._slope(x), self._slope(before)))
-        is_atom = (step > 8 * eps(x) + 4 * jnp.nan_to_num(slope) * (x - before)) & (x >= self.low) & (x <= self.high)
+        is_atom = (
+            (step > 8 * eps(x) + 4 * jnp.nan_to_num(slope) * (x - before))
+            & (x >= self.low)
+            & (x <= self.high)
+        )
         return masked_log(jnp.where(is_atom, step, 0))
 
     def _log_prob(self, x: Array) -> Array:
@@ -73,22 +86,40 @@ class InvertedCdf(Distribution):
 
     def _invert(self, level: Level) -> Array:
         law, target = lax.stop_gradient((self, level))
-        x = roots.solve_real(law._tails, None, target, jnp.zeros_like(target.p), neighbour(law.low, -1), law.high)
+        x = roots.solve_real(
+            law._tails, None, target, jnp.zeros_like(target.p), neighbour(law.low, -1), law.high
+        )
         on_atom = law._log_atom(x) > -jnp.inf
-        return jnp.where(x <= law.low, self.low, jnp.where(x >= law.high, self.high, jnp.where(on_atom, x, implicit(self, x, level))))
+        return jnp.where(
+            x <= law.low,
+            self.low,
+            jnp.where(x >= law.high, self.high, jnp.where(on_atom, x, implicit(self, x, level))),
+        )
+
+    def _has_gap(self) -> Array:
+        return self._quantile_jumps()
 
     def _guard(self, x: Array) -> Array:
         message = no_pathwise_gradient("they move an atom of the cdf, or move mass across a flat stretch")
-        return refuse(x, self, message, lambda inputs, tangents: _unexplained(inputs[0], nudged(inputs[0], tangents[0], 1)))
+        return refuse(
+            x,
+            self,
+            message,
+            lambda inputs, tangents: _unexplained(inputs[0], nudged(inputs[0], tangents[0], 1)),
+        )
 
 
 @jax.jit
 @relaxed
 def _unexplained(law: InvertedCdf, moved: InvertedCdf) -> Array:
     """Whether a small change of parameters moves an atom, or the level of a flat stretch."""
-    level = levels.from_probability(((jnp.arange(2048, dtype=law._real) + 0.5) / 2048).reshape((-1,) + (1,) * len(law.batch_shape)))
+    level = levels.from_probability(
+        ((jnp.arange(2048, dtype=law._real) + 0.5) / 2048).reshape((-1,) + (1,) * len(law.batch_shape))
+    )
     x = law._quantile(level)
-    atom_moves = (law._log_atom(x) > -jnp.inf) & (moved._log_atom(x) == -jnp.inf) & (x > law.low) & (x < law.high)
+    atom_moves = (
+        (law._log_atom(x) > -jnp.inf) & (moved._log_atom(x) == -jnp.inf) & (x > law.low) & (x < law.high)
+    )
     middle = 0.5 * (x[1:] + x[:-1])
     flat = (x[1:] > x[:-1]) & (law._slope(middle) * (x[1:] - x[:-1]) < 1e-8)
     return jnp.any(atom_moves) | jnp.any(flat & (jnp.abs(moved._value(middle) - law._value(middle)) > 1e-6))
@@ -106,7 +137,12 @@ def from_cdf(cdf: Callable, support: tuple[Any, Any] = (-math.inf, math.inf)) ->
     >>> float(from_cdf(lambda x: x**2, (0, 1)).quantile(0.25))
     0.5
     """
-    law = InvertedCdf(Function.scalar(cdf, "cdf", real_dtype()), *check_support(support, real_dtype(), "from_cdf"))
+    law = InvertedCdf(
+        Function.scalar(cdf, "cdf", real_dtype()), *check_support(support, real_dtype(), "from_cdf")
+    )
     if known(valid := _is_valid(law)) is not None and not valid:
-        raise ValueError("from_cdf: cdf must rise, never falling and with no NaN, from 0 to 1 over the support. Check the function and `support`.")
+        raise ValueError(
+            "from_cdf: cdf must rise, never falling and with no NaN, from 0 to 1 over the support. Check "
+            "the function and `support`."
+        )
     return law

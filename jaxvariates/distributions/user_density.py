@@ -27,11 +27,17 @@ class Density(InvertedDensity):
         if np.ndim(low) or np.ndim(high) or self.batch_shape:
             return self
         source = self._source
-        low, high = jnp.maximum(source.low, low).astype(self._real), jnp.minimum(source.high, high).astype(self._real)
+        low, high = (
+            jnp.maximum(source.low, low).astype(self._real),
+            jnp.minimum(source.high, high).astype(self._real),
+        )
         return _set_up(Density, source._replace(low=low, high=high), self._mesh.mode)
 
     def __repr__(self) -> str:
-        return f"from_log_pdf({self._source.log_pdf!r}, support=({show(self._source.low)}, {show(self._source.high)}))"
+        return (
+            f"from_log_pdf({self._source.log_pdf!r}, support=({show(self._source.low)}, "
+            f"{show(self._source.high)}))"
+        )
 
 
 class RejectionDensity(Density, EnvelopedDensity):
@@ -54,20 +60,41 @@ def _complaint(law: Density, owner: str) -> str | None:
         if rate is None or rate >= LEAST_ACCEPTANCE:
             return None
         return (
-            "method='rejection' needs -1/sqrt(density) to be concave, as it is for every log-concave density, and this "
+            "method='rejection' needs -1/sqrt(density) to be concave, as it is for every log-concave "
+            "density, and this "
             "one is not: it may have several modes, a pole or very heavy tails. Use method='inversion'."
         )
-    hint = " If the function is a density and not its logarithm, use from_pdf." if owner == "from_log_pdf" else ""
+    hint = (
+        " If the function is a density and not its logarithm, use from_pdf."
+        if owner == "from_log_pdf"
+        else ""
+    )
     return {
-        Status.NO_MASS: "found no mass: the density is zero wherever it was tried. Give a `center` near its mass, or a narrower `support`.",
-        Status.NOT_A_NUMBER: "the density is NaN, negative or infinite beside its mass. Give its `support`, and check that it integrates." + hint,
-        Status.DIVERGES: "the density does not integrate, or its tails are too heavy for floating point. Give a finite `support` that avoids the divergence." + hint,
-        Status.INACCURATE: f"reached a u-error of {float(law._mesh.error):.1e}, not {tolerance(law._real):.0e}. Name its jumps and poles in "
+        Status.NO_MASS: (
+            "found no mass: the density is zero wherever it was tried. Give a `center` near its mass, or "
+            "a narrower `support`."
+        ),
+        Status.NOT_A_NUMBER: (
+            "the density is NaN, negative or infinite beside its mass. Give its `support`, and check "
+            "that it integrates."
+        )
+        + hint,
+        Status.DIVERGES: (
+            "the density does not integrate, or its tails are too heavy for floating point. Give a "
+            "finite `support` that avoids the divergence."
+        )
+        + hint,
+        Status.INACCURATE: f"reached a u-error of {float(law._mesh.error):.1e}, not "
+        f"{tolerance(law._real):.0e}. "
+        "Name its "
+        "jumps and poles in "
         "`breakpoints`, give a `center` or a narrower `support`, or use float64.",
     }[Status(int(status))]
 
 
-def _from_log_density(owner: str, log_pdf: Callable, support: Any, method: str, breakpoints: Any, center: Any, dtype: Any) -> Distribution:
+def _from_log_density(
+    owner: str, log_pdf: Callable, support: Any, method: str, breakpoints: Any, center: Any, dtype: Any
+) -> Distribution:
     kinds = {"inversion": Density, "rejection": RejectionDensity}
     if method not in kinds:
         raise ValueError(f"{owner}: method must be 'inversion' or 'rejection', but got {method!r}.")
@@ -75,7 +102,9 @@ def _from_log_density(owner: str, log_pdf: Callable, support: Any, method: str, 
     function = Function.scalar(log_pdf, owner.removeprefix("from_"), real, keep_offset=False)
     breakpoints = constraints.checked(breakpoints, constraints.real, real, owner, "breakpoints").reshape(-1)
     center = constraints.checked(0 if center is None else center, constraints.real, real, owner, "center")
-    law = _set_up(kinds[method], Source(function, *constraints.check_support(support, real, owner), breakpoints), center)
+    law = _set_up(
+        kinds[method], Source(function, *constraints.check_support(support, real, owner), breakpoints), center
+    )
     if complaint := _complaint(law, owner):
         raise ValueError(f"{owner}: {complaint}")
     return law

@@ -54,7 +54,10 @@ class TabulatedPmf(Unit, Distribution):
     """Cell i holds edges[i] <= k < edges[i + 1]. `u_error` is the cdf's error, measured at set-up."""
 
     _kind = "counts"
-    _failure = "from_log_pmf fails if its set-up did, or if its leaves changed afterwards: build it again from the new values."
+    _failure = (
+        "from_log_pmf fails if its set-up did, or if its leaves changed afterwards: build it again from "
+        "the new values."
+    )
 
     def __init__(self, log_pmf: Function, low: Array, high: Array, singles: int) -> None:
         self.log_pmf, self.low, self.high, self._singles = log_pmf, low, high, singles
@@ -66,10 +69,20 @@ class TabulatedPmf(Unit, Distribution):
         mode, self._shift = peaks.maximum(lambda k: masked(function, jnp.round(k), k, -jnp.inf), grid)
         self._mode = jnp.round(mode)
         stop = add(high, jnp.ones_like(high))
-        start = jnp.maximum(jnp.minimum(add(saturate(self._mode, low.dtype), jnp.asarray(-singles // 2, low.dtype)), add(stop, jnp.asarray(-singles, low.dtype))), low)
+        start = jnp.maximum(
+            jnp.minimum(
+                add(saturate(self._mode, low.dtype), jnp.asarray(-singles // 2, low.dtype)),
+                add(stop, jnp.asarray(-singles, low.dtype)),
+            ),
+            low,
+        )
         limit = np.iinfo(low.dtype).max
-        reach = np.minimum(np.geomspace(singles // 2, limit, _WIDE_CELLS + 1)[1:] - singles // 2, limit - 2**12).astype(low.dtype)
-        offsets = np.concatenate([-reach[::-1], np.arange(singles + 1), np.minimum(reach, limit - singles) + singles]).astype(low.dtype)
+        reach = np.minimum(
+            np.geomspace(singles // 2, limit, _WIDE_CELLS + 1)[1:] - singles // 2, limit - 2**12
+        ).astype(low.dtype)
+        offsets = np.concatenate(
+            [-reach[::-1], np.arange(singles + 1), np.minimum(reach, limit - singles) + singles]
+        ).astype(low.dtype)
         self._edges = jnp.clip(add(start, jnp.asarray(offsets)), low, stop).at[0].set(low).at[-1].set(stop)
 
         law = self._unchecked(**{**self.__dict__, "log_pmf": function})
@@ -80,7 +93,11 @@ class TabulatedPmf(Unit, Distribution):
         total = self._stored[2]
         outermost = ((high == limit) & (b > limit // 2)) | ((low == -limit) & (a < -(limit // 2)))
         escaping = jnp.sum(jnp.where(outermost, whole, 0)) / total
-        undefined = ~(function(a) < jnp.inf) & (b > a) & (jnp.maximum(jnp.roll(whole, 1), jnp.roll(whole, -1)) > 1e-9 * total)
+        undefined = (
+            ~(function(a) < jnp.inf)
+            & (b > a)
+            & (jnp.maximum(jnp.roll(whole, 1), jnp.roll(whole, -1)) > 1e-9 * total)
+        )
         error = jnp.max(jnp.abs(jnp.cumsum(left + right - whole))) / total + escaping + eps(total)
         self.u_error = jnp.where(jnp.any(undefined), jnp.nan, error)
 
@@ -113,7 +130,9 @@ class TabulatedPmf(Unit, Distribution):
         outer = jnp.where(last > 0, 0.5 * (span + 1) - inner * half / jnp.maximum(span, 1), 0)
         weights = jnp.where(b > a, jnp.stack([span + 1 - inner - outer, inner, outer]), 0)
         points = jnp.stack([a, a + (last >> 1), a + last])
-        return points, weights * jnp.exp(jnp.where(b > a, self._log_weight(points, by_width(span, -90, -600)), -jnp.inf))
+        return points, weights * jnp.exp(
+            jnp.where(b > a, self._log_weight(points, by_width(span, -90, -600)), -jnp.inf)
+        )
 
     def _sum(self, a: Array, b: Array) -> Array:
         return jnp.sum(self._rule(a, b)[1], axis=0)
@@ -141,9 +160,14 @@ class TabulatedPmf(Unit, Distribution):
         first = lookup(self._edges, cell)
 
         def solve(index: Array) -> Array:
-            own, tail, upper = (jnp.broadcast_to(gather(y, cell.shape, index), index.shape) for y in (cell, level.tail, level.upper))
+            own, tail, upper = (
+                jnp.broadcast_to(gather(y, cell.shape, index), index.shape)
+                for y in (cell, level.tail, level.upper)
+            )
             a, b = lookup(self._edges, own), lookup(self._edges, own + 1)
-            return roots.solve_integer(functools.partial(self._tails_in, own), levels.from_tail(tail, upper), a, a, b - 1)
+            return roots.solve_integer(
+                functools.partial(self._tails_in, own), levels.from_tail(tail, upper), a, a, b - 1
+            )
 
         return fill_where(lookup(self._edges, cell + 1) - first > 1, solve, first)
 
@@ -169,7 +193,9 @@ class TabulatedPmf(Unit, Distribution):
 
 
 def _live_rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    return _live(*primals), push_forward(lambda law: law._tabulate(law._sum(law._edges[:-1], law._edges[1:])), primals, tangents)[1]
+    return _live(*primals), push_forward(
+        lambda law: law._tabulate(law._sum(law._edges[:-1], law._edges[1:])), primals, tangents
+    )[1]
 
 
 @with_rule(_live_rule)
@@ -190,17 +216,24 @@ def from_log_pmf(log_pmf: Callable, support: tuple[Any, Any] = (0, math.inf)) ->
     1.0
     """
     check_support(support, real_dtype(), "from_log_pmf", closed=True)
-    low, high = whole_bound(support[0], "ceil", "from_log_pmf", "support"), whole_bound(support[1], "floor", "from_log_pmf", "support")
+    low, high = (
+        whole_bound(support[0], "ceil", "from_log_pmf", "support"),
+        whole_bound(support[1], "floor", "from_log_pmf", "support"),
+    )
     singles = _SINGLE_CELLS
     if known(low) is not None and known(high) is not None and int(high) - int(low) < _MOST_SINGLE_CELLS:
         singles = max(singles, 1 << (int(high) - int(low)).bit_length())
     law = _set_up(Function.of_count(log_pmf, "log_pmf", real_dtype(), keep_offset=False), low, high, singles)
     error = known(law.u_error)
     if error is not None and np.isnan(error):
-        raise ValueError("from_log_pmf: found no mass, or log_pmf is NaN or infinite beside its mass. Check `support`.")
+        raise ValueError(
+            "from_log_pmf: found no mass, or log_pmf is NaN or infinite beside its mass. Check `support`."
+        )
     if error is not None and error > _tolerance(law._real):
         raise ValueError(
-            f"from_log_pmf: reached a u-error of {error:.1e} only. The masses do not have a finite sum within the integer "
-            "range, or are rough far from their mode. Give a finite `support`, and check that log_pmf returns a logarithm."
+            f"from_log_pmf: reached a u-error of {error:.1e} only. The masses do not have a finite sum "
+            "within the integer "
+            "range, or are rough far from their mode. Give a finite `support`, and check that log_pmf "
+            "returns a logarithm."
         )
     return law

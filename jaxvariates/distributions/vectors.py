@@ -30,10 +30,15 @@ def positive_definite(value: Array, name: str) -> list[Relation]:
         raise ValueError(f"{name} must be a square matrix, but has shape {value.shape}.")
     module: Any = np if isinstance(value, np.ndarray) else jnp
     scale = abs(module.diagonal(value, axis1=-2, axis2=-1)) ** 0.5
-    symmetric = (abs(value - value.swapaxes(-1, -2)) <= 1e-4 * scale[..., None] * scale[..., None, :]).all(axis=(-2, -1))
+    symmetric = (abs(value - value.swapaxes(-1, -2)) <= 1e-4 * scale[..., None] * scale[..., None, :]).all(
+        axis=(-2, -1)
+    )
     with jax.ensure_compile_time_eval():
         definite = _factors(lax.stop_gradient(value))
-    return [Relation(symmetric, f"{name} must be symmetric"), Relation(definite, f"{name} must be positive definite")]
+    return [
+        Relation(symmetric, f"{name} must be symmetric"),
+        Relation(definite, f"{name} must be positive definite"),
+    ]
 
 
 @jax.jit
@@ -77,7 +82,10 @@ class MultivariateNormal(NormalScores):
     def __init__(self, loc: Any, covariance: Any) -> None:
         self._set(loc=loc, covariance=covariance)
         if self.loc.shape[-1] != self.covariance.shape[-1]:
-            raise ValueError(f"{self._name}: loc has shape {self.loc.shape} but covariance has shape {self.covariance.shape}.")
+            raise ValueError(
+                f"{self._name}: loc has shape {self.loc.shape} but covariance has shape "
+                f"{self.covariance.shape}."
+            )
 
     def _relations(self) -> list[Relation]:
         return positive_definite(self.covariance, "covariance")
@@ -120,7 +128,11 @@ class Dirichlet(Distribution):
     def _log_prob(self, x: Array) -> Array:
         def term(a: Array, total: Array, x: Array) -> Array:
             at_zero = scaled_log(a - 1, -jnp.inf) + log(total)
-            return jnp.where(x > 0, log_poisson(a, total * x, a - total * x, log(total) + log(x)) + log(a) - log(x), at_zero)
+            return jnp.where(
+                x > 0,
+                log_poisson(a, total * x, a - total * x, log(total) + log(x)) + log(a) - log(x),
+                at_zero,
+            )
 
         x, total = x.astype(self._real), jnp.sum(self.concentration, axis=-1)
         value = jnp.sum(pointwise(term, self.concentration, trailing(total), x), axis=-1)
@@ -131,7 +143,9 @@ class Dirichlet(Distribution):
         return jnp.where(jnp.isnan(drift), jnp.nan, jnp.where(outside, -jnp.inf, value))
 
     def _draw(self, stream: Stream) -> Array:
-        parts = standard_gamma(stream.spread(self.event_shape[0]), _classes_first(self.concentration, stream)).rescaled()
+        parts = standard_gamma(
+            stream.spread(self.event_shape[0]), _classes_first(self.concentration, stream)
+        ).rescaled()
         return jnp.moveaxis(parts / across_few(jnp.add, parts), 0, -1)
 
     def _moments(self) -> tuple[Array, Array]:
@@ -155,7 +169,9 @@ def _share_out(total: Array, sizes: Array, stream: Stream, take_from: Callable) 
 
 
 def _is_sharing(x: Array, total: Array) -> Array:
-    return jnp.all((x >= 0) & (x == jnp.floor(x)), axis=-1) & (jnp.sum(saturate(x, count_dtype()), axis=-1) == total)
+    return jnp.all((x >= 0) & (x == jnp.floor(x)), axis=-1) & (
+        jnp.sum(saturate(x, count_dtype()), axis=-1) == total
+    )
 
 
 class Multinomial(Distribution):
@@ -183,8 +199,14 @@ class Multinomial(Distribution):
         return self.probs / jnp.sum(self.probs, axis=-1, keepdims=True)
 
     def _log_prob(self, x: Array) -> Array:
-        terms = pointwise(lambda k, mean: log_poisson(k, mean, k - mean), x.astype(self._real), self._moments()[0])
-        return jnp.where(_is_sharing(x, self.n), jnp.sum(terms, axis=-1) + factorial_excess(self.n.astype(self._real)), -jnp.inf)
+        terms = pointwise(
+            lambda k, mean: log_poisson(k, mean, k - mean), x.astype(self._real), self._moments()[0]
+        )
+        return jnp.where(
+            _is_sharing(x, self.n),
+            jnp.sum(terms, axis=-1) + factorial_excess(self.n.astype(self._real)),
+            -jnp.inf,
+        )
 
     def _draw(self, stream: Stream) -> Array:
         def take_from(stream: Stream, left: Array, own: Array, later: Array) -> Array:
@@ -226,10 +248,21 @@ class MultivariateHypergeometric(Distribution):
 
     def _log_prob(self, x: Array) -> Array:
         total = jnp.sum(self.colors, axis=-1)
-        k, colors, drawn, left, size = (y.astype(self._real) for y in (x, self.colors, self.draws, total - self.draws, total))
+        k, colors, drawn, left, size = (
+            y.astype(self._real) for y in (x, self.colors, self.draws, total - self.draws, total)
+        )
         mean, kept = (colors * trailing(part / jnp.maximum(size, 1)) for part in (drawn, left))
-        cells = log_poisson(k, mean, k - mean) + log_poisson((self.colors - x).astype(k.dtype), kept, mean - k) + factorial_excess(colors)
-        value = jnp.sum(cells, axis=-1) + factorial_excess(drawn) + factorial_excess(left) - factorial_excess(size)
+        cells = (
+            log_poisson(k, mean, k - mean)
+            + log_poisson((self.colors - x).astype(k.dtype), kept, mean - k)
+            + factorial_excess(colors)
+        )
+        value = (
+            jnp.sum(cells, axis=-1)
+            + factorial_excess(drawn)
+            + factorial_excess(left)
+            - factorial_excess(size)
+        )
         return jnp.where(_is_sharing(x, self.draws) & jnp.all(x <= self.colors, axis=-1), value, -jnp.inf)
 
     def _draw(self, stream: Stream) -> Array:

@@ -44,7 +44,9 @@ class _OntoInterval(transforms.Transform):
         has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
         low, high = jnp.where(has_low, low, 0), jnp.where(has_high, high, 1)
         one_sided = jnp.where(has_low, lower(low, has_low & ~has_high), upper(high, has_high & ~has_low))
-        return jnp.where(has_low & has_high, both(low, high), jnp.where(has_low | has_high, one_sided, neither))
+        return jnp.where(
+            has_low & has_high, both(low, high), jnp.where(has_low | has_high, one_sided, neither)
+        )
 
     def __call__(self, x: Array) -> Array:
         return self._select(
@@ -58,7 +60,12 @@ class _OntoInterval(transforms.Transform):
         def log(distance: Array) -> Array:
             return jnp.log(jnp.maximum(distance, jnp.finfo(distance.dtype).tiny))
 
-        return self._select(lambda low, high: log(y - low) - log(high - y), lambda low, _: log(y - low), lambda high, _: -log(high - y), y)
+        return self._select(
+            lambda low, high: log(y - low) - log(high - y),
+            lambda low, _: log(y - low),
+            lambda high, _: -log(high - y),
+            y,
+        )
 
     def log_abs_det_jacobian(self, x: Array, y: Array, intermediates: Any = None) -> Array:
         def logistic(low: Array, high: Array) -> Array:
@@ -77,12 +84,18 @@ def _constraint(law: Distribution) -> Any:
     if isinstance(law, Dirichlet):
         return constraints.simplex
     low, high = law._support()
+    least, most = known(low), known(high)
+    scalar = _Between(jnp.asarray(low, law._real), jnp.asarray(high, law._real))
     if not is_float(law._dtype):
         scalar = constraints.integer_interval(low, high)
-    elif known(low) is not None and known(high) is not None and np.all(np.isinf(known(high))):
-        scalar = constraints.real if np.all(np.isinf(known(low))) else constraints.greater_than_eq(low) if np.all(np.isfinite(known(low))) else _Between(low, high)
-    else:
-        scalar = _Between(jnp.asarray(low, law._real), jnp.asarray(high, law._real))
+    elif least is not None and most is not None:
+        finite = {(bool(a), bool(b)) for a, b in np.broadcast(np.isfinite(least), np.isfinite(most))}
+        if finite == {(False, False)}:
+            scalar = constraints.real
+        elif finite == {(True, False)}:
+            scalar = constraints.greater_than_eq(low)
+        elif finite == {(True, True)}:
+            scalar = constraints.interval(low, high)
     return constraints.independent(scalar, len(law.event_shape)) if law.event_shape else scalar
 
 

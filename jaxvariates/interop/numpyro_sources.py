@@ -11,14 +11,7 @@ import numpy as np
 from jaxvariates.core.distribution import Distribution, as_key, no_pathwise_gradient
 from jaxvariates.core.node import Unit
 from jaxvariates.core.stream import Stream, gather
-from jaxvariates.distributions import (
-    beta_family,
-    closed_form,
-    counts,
-    gamma_family,
-    normal_family,
-    vectors,
-)
+from jaxvariates.distributions import beta_family, closed_form, counts, gamma_family, normal_family, vectors
 from jaxvariates.distributions.categorical import Categorical
 from jaxvariates.special import level as levels
 from jaxvariates.special.arrays import Array, Shape, convert, count_dtype
@@ -55,7 +48,7 @@ class _Foreign(Unit):
         self.leaves = tuple(map(jnp.asarray, leaves))
 
     def rebuilt(self) -> Any:
-        return self.structure.unflatten(self.leaves)
+        return jax.tree.unflatten(self.structure, self.leaves)
 
 
 class FromNumPyro(Distribution):
@@ -83,7 +76,10 @@ class FromNumPyro(Distribution):
             value = function(self._foreign.rebuilt(), x)
             return value.reshape((-1, *value.shape[len(self._batch) :]))[element]
 
-        values = jax.vmap(one)(jnp.broadcast_to(x, shape + point).reshape((-1, *point)), jnp.broadcast_to(self._element, shape).ravel())
+        values = jax.vmap(one)(
+            jnp.broadcast_to(x, shape + point).reshape((-1, *point)),
+            jnp.broadcast_to(self._element, shape).ravel(),
+        )
         return values.reshape(shape + values.shape[1:])
 
     def _support(self) -> tuple[Array, Array]:
@@ -91,11 +87,16 @@ class FromNumPyro(Distribution):
         ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
         if self._event:
             return -math.inf, math.inf
-        low, high = (end if isinstance(end, int | float) else gather(jnp.asarray(end), self._batch, self._element) for end in ends)
+        low, high = (
+            end if isinstance(end, int | float) else gather(jnp.asarray(end), self._batch, self._element)
+            for end in ends
+        )
         return low, high
 
     def _draw(self, stream: Stream) -> Array:
-        return convert(self._at_own_element(lambda d, data: d.sample(as_key(data)), stream.key_data(), 1), self._dtype)
+        return convert(
+            self._at_own_element(lambda d, data: d.sample(as_key(data)), stream.key_data(), 1), self._dtype
+        )
 
     def _log_prob(self, x: Array) -> Array:
         def log_prob(d: Any, x: Array) -> Array:
@@ -112,7 +113,11 @@ class FromNumPyro(Distribution):
         return levels.reconciled(masked_log(cdf), masked_log(1 - cdf))
 
     def _guard(self, x: Array) -> Array:
-        return x if self._pathwise else refuse(x, self, no_pathwise_gradient(f"NumPyro's {self.family} is not reparameterised"))
+        return (
+            x
+            if self._pathwise
+            else refuse(x, self, no_pathwise_gradient(f"NumPyro's {self.family} is not reparameterised"))
+        )
 
 
 def from_numpyro(d: Any) -> Distribution:

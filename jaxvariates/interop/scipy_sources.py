@@ -92,7 +92,9 @@ def _tabulate_continuous(frozen: Any) -> Distribution:
     a, b, done = edges[:-1], edges[1:], []
     while a.size:
         if a.size > _MOST_CELLS:
-            raise ValueError(f"from_scipy: the cdf is too rough to tabulate to {tolerance:.0e}. Use from_log_pdf.")
+            raise ValueError(
+                f"from_scipy: the cdf is too rough to tabulate to {tolerance:.0e}. Use from_log_pdf."
+            )
         rise = frozen.cdf(a + (b - a) * np.linspace(0, 1, 5)[:, None])
         rise -= rise[0]
         mass = np.maximum(rise[4], 0)
@@ -136,14 +138,18 @@ def from_scipy(frozen: Any) -> Distribution:
     if isinstance(frozen, stats.rv_continuous | stats.rv_discrete) and not frozen.shapes:
         frozen = frozen()
     if not hasattr(frozen, "dist"):
-        raise TypeError(f"from_scipy needs a frozen distribution, such as scipy.stats.gamma(2.5), but got {frozen!r}.")
+        raise TypeError(
+            f"from_scipy needs a frozen distribution, such as scipy.stats.gamma(2.5), but got {frozen!r}."
+        )
     family = frozen.dist
     names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0, "scale": 1} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
     *shapes, loc, scale = (np.asarray(given[name]) for name in names)
     if np.any(np.isnan(frozen.support())):
         raise ValueError(f"from_scipy: SciPy does not allow the parameters {given} of {family.name}.")
-    name = family.name if type(getattr(stats, str(family.name), None)) is type(family) else None
+    name = str(family.name)
+    if type(getattr(stats, name, None)) is not type(family):  # A user's subclass may reuse a name.
+        name = ""
     if name in _WITH_LOC_AND_SCALE:
         return _WITH_LOC_AND_SCALE[name](*shapes, loc, scale)
     if name in _STANDARD:
@@ -152,4 +158,6 @@ def from_scipy(frozen: Any) -> Distribution:
         return standard if plain else Affine(standard, loc, scale)
     if any(parameter.ndim for parameter in (*shapes, loc, scale)):
         raise ValueError(f"from_scipy: {family.name} has to be tabulated, so its parameters must be scalars.")
-    return _tabulate_discrete(frozen) if isinstance(family, stats.rv_discrete) else _tabulate_continuous(frozen)
+    return (
+        _tabulate_discrete(frozen) if isinstance(family, stats.rv_discrete) else _tabulate_continuous(frozen)
+    )

@@ -36,7 +36,9 @@ def _pair_up(shares: Wide, capacity: Wide) -> tuple[Wide, Array]:
     heavies_so_far = running_sum(heavy.astype(jnp.int32))
     places = jnp.arange(size, dtype=jnp.int32)
     by_rank = places.at[jnp.where(heavy, heavies_so_far - 1, size)].set(places, mode="drop")
-    return capacity.minus(overshoot).where(heavy, shares), jnp.where(heavy, lookup(by_rank, heavies_so_far), partner)
+    return capacity.minus(overshoot).where(heavy, shares), jnp.where(
+        heavy, lookup(by_rank, heavies_so_far), partner
+    )
 
 
 class AliasTable(Table):
@@ -88,4 +90,6 @@ def alias(
     >>> alias(jax.random.key(0), alias_table([0, 0, 2]), 3).tolist()
     [2, 2, 2]
     """
-    return check_table(table, AliasTable, "alias").sample(key, shape, dtype, offset=offset, out_sharding=out_sharding)
+    return check_table(table, AliasTable, "alias").sample(
+        key, shape, dtype, offset=offset, out_sharding=out_sharding
+    )

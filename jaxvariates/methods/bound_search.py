@@ -16,8 +16,15 @@ from jaxvariates.special import level as levels
 from jaxvariates.special import normal, peaks
 from jaxvariates.special.arrays import Array, convert, known, relaxed, trailing
 from jaxvariates.special.control import fori_loop
+from jaxvariates.special.derivatives import UnsupportedError
 
-_SCORES = np.concatenate([np.linspace(-9.2, -3, 1024, endpoint=False), np.linspace(-3, 3, 8192), np.linspace(9.2, 3, 1024, endpoint=False)[::-1]])
+_SCORES = np.concatenate(
+    [
+        np.linspace(-9.2, -3, 1024, endpoint=False),
+        np.linspace(-3, 3, 8192),
+        np.linspace(9.2, 3, 1024, endpoint=False)[::-1],
+    ]
+)
 
 
 def _along_quantiles(log_ratio: Callable[[Array], Array], proposal: Distribution) -> Array:
@@ -49,7 +56,7 @@ def _from_draws(log_ratio: Callable[[Array], Array], proposal: Distribution) -> 
         better = seen.max(axis=0) > heights
         found = trials[jnp.argmax(seen, axis=0), jnp.arange(8)]
         step = jnp.minimum(step * jnp.where(better, 1.1, 0.6), 1)
-        return jnp.where(trailing(better, rank), found, best), jnp.maximum(heights, seen.max(axis=0)), step
+        return (jnp.where(trailing(better, rank), found, best), jnp.maximum(heights, seen.max(axis=0)), step)
 
     best, heights, _ = fori_loop(400, improve, (draws[index], heights, jnp.full_like(heights, 0.3)))
     escaped = proposal._log_density(best) < jnp.min(proposal._log_density(draws)) - 100
@@ -65,8 +72,10 @@ def _search(target: Function, proposal: Distribution) -> Array:
             ratio = target(x).astype(log_proposal.dtype) - log_proposal
             return jnp.where(jnp.isnan(ratio) | jnp.isneginf(log_proposal), -jnp.inf, ratio)
 
-        by_quantile = not proposal.event_shape and proposal._kind != "opaque"
-        return (_along_quantiles if by_quantile else _from_draws)(log_ratio, proposal)
+        try:
+            return _along_quantiles(log_ratio, proposal)
+        except UnsupportedError:
+            return _from_draws(log_ratio, proposal)
 
     return jnp.where(proposal._valid(), proposal._sanitized()._over_batch(one, jnp.zeros(())), jnp.nan)
 

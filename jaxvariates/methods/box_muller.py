@@ -33,7 +33,9 @@ class BoxMuller(Distribution):
         return jnp.sqrt(-2 * size.log_p) * quarter_sine(jnp.where(odd, sine, 1 - 4 * turn.tail))
 
 
-def box_muller(key: Array, shape: int | Shape = (), *, dtype: Any = None, offset: Any = 0, out_sharding: Any = None) -> jax.Array:
+def box_muller(
+    key: Array, shape: int | Shape = (), *, dtype: Any = None, offset: Any = 0, out_sharding: Any = None
+) -> jax.Array:
     """Draw standard normals. Flat positions 2i and 2i + 1 are the cosine and sine of one pair.
 
     >>> box_muller(jax.random.key(0), (2, 3)).shape

@@ -52,8 +52,7 @@ _EVALUATIONS_AT_ONCE = 2**22
 
 def _stacked(components: tuple[Distribution, ...]) -> Any:
     """Members of one family as a single distribution, batched on a last axis."""
-    first = jax.tree.structure(components[0])
-    if not isinstance(components[0], Family) or any(jax.tree.structure(c) != first for c in components):
+    if not isinstance(components[0], Family) or len(set(map(jax.tree.structure, components))) > 1:
         return components
 
     def stack(*leaves: Array) -> Array:
@@ -76,7 +75,9 @@ class Composition(Distribution):
         elif isinstance(components, list | tuple):
             count, components = len(components), _stacked(as_parts(components, self._name))
         else:
-            raise TypeError(f"{self._name}: components must be a list or a batched distribution, but got {components!r}.")
+            raise TypeError(
+                f"{self._name}: components must be a list or a batched distribution, but got {components!r}."
+            )
         self._set(weights=weights, components=components)
         if self.weights.shape[-1] != count:
             raise ValueError(f"{self._name}: got {self.weights.shape[-1]} weights for {count} components.")
@@ -123,7 +124,8 @@ class Composition(Distribution):
 
         def average(*points: Array) -> Any:
             return jax.tree.map(
-                lambda x: log_sum(log_weights + jnp.where(self.weights > 0, x, 0), axis=-1), self._each(function, *points)
+                lambda x: log_sum(log_weights + jnp.where(self.weights > 0, x, 0), axis=-1),
+                self._each(function, *points),
             )
 
         chunk = max(1, _EVALUATIONS_AT_ONCE // self.weights.shape[-1])
@@ -179,7 +181,9 @@ class Composition(Distribution):
             return convert(self._picked(choice)._draw(stream), self._dtype)
         x = jnp.zeros(stream.shape + self.event_shape, self._dtype)
         for k, member in enumerate(self.components):
-            x = jnp.where(trailing(choice == k, len(self.event_shape)), convert(member._draw(stream), x.dtype), x)
+            x = jnp.where(
+                trailing(choice == k, len(self.event_shape)), convert(member._draw(stream), x.dtype), x
+            )
         return x
 
     def _draw_where_chosen(self, stream: Stream, choice: Array) -> Array:
@@ -212,7 +216,9 @@ class Composition(Distribution):
 
     def _hidden_choice(self) -> tuple[Any, Callable[[Stream], Array]]:
         def log_prob(stream: Stream) -> Array:
-            return masked_log(lookup(self.weights, self._choose(stream.child(0))) / jnp.sum(self.weights, axis=-1))
+            return masked_log(
+                lookup(self.weights, self._choose(stream.child(0))) / jnp.sum(self.weights, axis=-1)
+            )
 
         return self._replace(weights=lax.stop_gradient(self.weights)), log_prob
 
@@ -221,15 +227,23 @@ class Composition(Distribution):
         if self._kind != "continuous" or self.event_shape:
             return False
         shape = self.batch_shape if self._listed else (*self.batch_shape, 1)
-        low, high = lax.sort(tuple(self._each(lambda member: member._outer_quantiles(1e-7, shape))), num_keys=1)
+        low, high = lax.sort(
+            tuple(self._each(lambda member: member._outer_quantiles(1e-7, shape))), num_keys=1
+        )
         slack = 1e-5 * (high - low)
         return jnp.any((low - slack)[..., 1:] > lax.cummax(high + slack, high.ndim - 1)[..., :-1])
 
     def _guard(self, x: Array) -> Array:
         if self._kind != "continuous" or self.event_shape:
-            cause = f"the weights of a {self._name} of vectors, atoms or plain callables only move probability"
+            cause = (
+                f"the weights of a {self._name} of vectors, atoms or plain callables only move probability"
+            )
             return refuse(x, self.weights, no_pathwise_gradient(cause))
-        fixed = None if is_traced(self.components) else self._replace(weights=np.ones(self.weights.shape, self._real))
+        fixed = (
+            None
+            if is_traced(self.components)
+            else self._replace(weights=np.ones(self.weights.shape, self._real))
+        )
 
         def disjoint(inputs: Any, _: Any) -> Array:
             if fixed is None:
@@ -250,7 +264,9 @@ def _jumps_under_weights(inputs: Any, tangents: Any) -> Array:
     mixture = inputs[0]
     if not is_perturbed(tangents[0].weights):
         return False
-    ends = mixture._each(lambda member: jnp.broadcast_arrays(*member._support(), jnp.zeros(member.batch_shape))[:2])
+    ends = mixture._each(
+        lambda member: jnp.broadcast_arrays(*member._support(), jnp.zeros(member.batch_shape))[:2]
+    )
     return jnp.any(jnp.stack([jnp.any(end != end[..., :1]) for end in ends]))
 
 
@@ -289,4 +305,6 @@ def composition(
     (4,)
     """
     checks.check_key(key)
-    return Composition(weights, components).sample(key, shape, dtype, offset=offset, out_sharding=out_sharding)
+    return Composition(weights, components).sample(
+        key, shape, dtype, offset=offset, out_sharding=out_sharding
+    )

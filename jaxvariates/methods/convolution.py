@@ -15,16 +15,7 @@ from jaxvariates.core import checks, constraints
 from jaxvariates.core.distribution import Distribution, no_pathwise_gradient
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods.parts import as_part, as_parts, joint_dtype
-from jaxvariates.special.arrays import (
-    Array,
-    Shape,
-    add,
-    convert,
-    fail_unless,
-    is_float,
-    is_integer,
-    trailing,
-)
+from jaxvariates.special.arrays import Array, Shape, add, convert, fail_unless, is_float, is_integer, trailing
 from jaxvariates.special.control import fori_loop
 from jaxvariates.special.derivatives import pointwise, refuse
 
@@ -35,7 +26,7 @@ _BLOCK = 32
 def _repeat(term: Distribution, count: Array, stream: Stream) -> Array:
     rank = len(term.event_shape)
 
-    zeros, most = jnp.zeros(stream.shape + term.event_shape, term._dtype), jnp.max(count).astype(jnp.int32)
+    zeros, most = (jnp.zeros(stream.shape + term.event_shape, term._dtype), jnp.max(count).astype(jnp.int32))
 
     def accumulate(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         def add_term(i: Array, total: Array) -> Array:
@@ -43,7 +34,7 @@ def _repeat(term: Distribution, count: Array, stream: Stream) -> Array:
             x = convert(term._draw(stream.fold(number)), total.dtype)
             return add(total, jnp.where(trailing(number < count, rank), x, 0))
 
-        (total, lost), x = state, fori_loop(jnp.minimum(most - block * _BLOCK, _BLOCK), add_term, zeros)
+        (total, lost), x = (state, fori_loop(jnp.minimum(most - block * _BLOCK, _BLOCK), add_term, zeros))
         new = add(total, x)
         if is_float(total):  # Neumaier's compensation keeps a long float32 sum accurate.
             lost += jnp.where(jnp.abs(total) >= jnp.abs(x), (total - new) + x, (x - new) + total)
@@ -56,7 +47,11 @@ def _repeat(term: Distribution, count: Array, stream: Stream) -> Array:
 class Convolution(Distribution):
     """The sum of `terms`, or of `count` copies of that sum."""
 
-    _constraints = {"count": constraints.count.but(text="an integer in [0, 2^24]", holds=lambda n: (n >= 0) & (n <= MAX_COUNT))}
+    _constraints = {
+        "count": constraints.count.but(
+            text="an integer in [0, 2^24]", holds=lambda n: (n >= 0) & (n <= MAX_COUNT)
+        )
+    }
     _failure = "A random count must lie in [0, 2^24]."
     terms: tuple[Distribution, ...]
     count: Array
@@ -68,7 +63,9 @@ class Convolution(Distribution):
             raise ValueError(f"{self._name}: give a list of terms, or one term and a count.")
         random = isinstance(count, Distribution)
         if random and (count.event_shape or not is_integer(count._dtype)):
-            raise ValueError(f"{self._name}: a random count must be a distribution of integers, but got {count!r}.")
+            raise ValueError(
+                f"{self._name}: a random count must be a distribution of integers, but got {count!r}."
+            )
         terms = as_parts(terms, self._name) if listed else (as_part(terms, self._name),)
         self._set(terms=terms, count=None if random else count, random_count=count if random else None)
 
@@ -95,7 +92,10 @@ class Convolution(Distribution):
         return (1, 1) if self.count is None else (self.count, self.count)
 
     def _support(self) -> tuple[Array, Array]:
-        ends = (sum(jnp.asarray(end, self._real) for end in side) for side in zip(*(t._support() for t in self.terms), strict=True))
+        ends = (
+            sum(jnp.asarray(end, self._real) for end in side)
+            for side in zip(*(t._support() for t in self.terms), strict=True)
+        )
         counts = [trailing(jnp.asarray(n, self._real), len(self.event_shape)) for n in self._count_range()]
         low, high = ([jnp.where((n == 0) | (end == 0), 0, n * end) for n in counts] for end in ends)
         return jnp.minimum(*low), jnp.maximum(*high)
@@ -122,7 +122,9 @@ class Convolution(Distribution):
         if count is None:
             return super()._hidden_choice()
         fixed = jax.lax.stop_gradient(count)
-        return self._replace(random_count=fixed), lambda stream: count._log_density(fixed._draw(stream.child(0)))
+        return self._replace(random_count=fixed), lambda stream: count._log_density(
+            fixed._draw(stream.child(0))
+        )
 
     def _guard(self, x: Array) -> Array:
         return refuse(x, self.random_count, no_pathwise_gradient(f"the count of this {self._name} is random"))

@@ -41,7 +41,9 @@ def binomial_hat(mean: Array, p: Array) -> tuple[Array, Array, Array]:
 POISSON_MARGIN = 1.008
 
 
-def _propose(stream: Stream, hat: tuple[Array, Array, Array], mean: Center, shift: float) -> tuple[Array, Array, Array]:
+def _propose(
+    stream: Stream, hat: tuple[Array, Array, Array], mean: Center, shift: float
+) -> tuple[Array, Array, Array]:
     """A count, its distance from the mean, and the log of a uniform height under the hat."""
     a, b, factor = hat
     first, second = stream.pair(b.dtype)
@@ -51,16 +53,22 @@ def _propose(stream: Stream, hat: tuple[Array, Array, Array], mean: Center, shif
     return k, step - mean.rest, log(second.p * factor * first.tail**2 / (a + b * first.tail**2))
 
 
-def _two_regimes(stream: Stream, small: Array, search: Callable[[Stream], Array], attempt: Callable, parameters: Any) -> Array:
+def _two_regimes(
+    stream: Stream, small: Array, search: Callable[[Stream], Array], attempt: Callable, parameters: Any
+) -> Array:
     """Each regime runs only if some position is in it, and rejection only where it is needed."""
-    values = cond(jnp.any(small), lambda: search(stream.child(0)), lambda: engine.all_failed(stream, count_dtype()))
+    values = cond(
+        jnp.any(small), lambda: search(stream.child(0)), lambda: engine.all_failed(stream, count_dtype())
+    )
     return engine.retry(attempt, stream.child(1), parameters, values)
 
 
 def _poisson_attempt(stream: Stream, _: Array, rate: Array) -> Array:
     a, b, factor = poisson_hat(rate)
     k, gap, height = _propose(stream, (a, b, POISSON_MARGIN * factor), centers.of_real(rate), 0.43)
-    return fail_unless((k >= 0) & (height <= log_poisson(jnp.maximum(jnp.round(rate + gap), 0), rate, gap)), k)
+    return fail_unless(
+        (k >= 0) & (height <= log_poisson(jnp.maximum(jnp.round(rate + gap), 0), rate, gap)), k
+    )
 
 
 @engine.kernel
@@ -78,7 +86,9 @@ def poisson(stream: Stream, rate: Array) -> Array:
 def _binomial_log_mass(k: Array, gap: Array, n: Array, p: Array) -> Array:
     """Up to a constant."""
     size = n.astype(p.dtype)
-    return log_poisson(k.astype(p.dtype), size * p, gap) + log_poisson((n - k).astype(p.dtype), size * (1 - p), -gap)
+    return log_poisson(k.astype(p.dtype), size * p, gap) + log_poisson(
+        (n - k).astype(p.dtype), size * (1 - p), -gap
+    )
 
 
 def _binomial_attempt(stream: Stream, _: Array, parameters: tuple) -> Array:
@@ -95,7 +105,9 @@ def binomial(stream: Stream, n: Array, p: Array, q: Array) -> Array:
     small = ~(size * rarer >= MEAN_LIMIT)
 
     def search(stream: Stream) -> Array:
-        return sequential_search.search(stream, small, jnp.exp(size * log1p(-rarer)), size, 1, divide(rarer, 1 - rarer))
+        return sequential_search.search(
+            stream, small, jnp.exp(size * log1p(-rarer)), size, 1, divide(rarer, 1 - rarer)
+        )
 
     def at_mode() -> Array:
         mean = centers.of_product(n, rarer)

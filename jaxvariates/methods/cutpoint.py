@@ -15,13 +15,7 @@ import numpy as np
 from jaxvariates.core.compaction import fill_where
 from jaxvariates.core.engine import GATHER_ABOVE
 from jaxvariates.core.stream import Stream, gather
-from jaxvariates.methods.tables import (
-    Table,
-    check_count,
-    check_table,
-    check_weights,
-    integer_weights,
-)
+from jaxvariates.methods.tables import Table, check_count, check_table, check_weights, integer_weights
 from jaxvariates.special import wide
 from jaxvariates.special.arrays import Array, Shape, count_dtype, lookup, relaxed
 from jaxvariates.special.control import first_true, running_sum
@@ -58,7 +52,9 @@ class CutpointTable(Table):
         if self.size > FEW_WEIGHTS:
             return first_true(lambda k: u.below(self.cumulative.at(k)), self.size, u.high.shape)
         bounds = (Wide(*(word[..., k] for word in self.cumulative)) for k in range(self.size - 1))
-        return sum(((~u.below(bound)).astype(jnp.int32) for bound in bounds), jnp.zeros(u.high.shape, jnp.int32))
+        return sum(
+            ((~u.below(bound)).astype(jnp.int32) for bound in bounds), jnp.zeros(u.high.shape, jnp.int32)
+        )
 
     def _draw(self, stream: Stream) -> Array:
         """The stragglers hash again, so that the uniforms need not be stored."""
@@ -121,4 +117,6 @@ def cutpoint(
     >>> cutpoint(jax.random.key(0), cutpoint_table([0, 5, 0]), 3).tolist()
     [1, 1, 1]
     """
-    return check_table(table, CutpointTable, "cutpoint").sample(key, shape, dtype, scheme=scheme, offset=offset, out_sharding=out_sharding)
+    return check_table(table, CutpointTable, "cutpoint").sample(
+        key, shape, dtype, scheme=scheme, offset=offset, out_sharding=out_sharding
+    )

@@ -85,7 +85,8 @@ class EnvelopedDensity(InvertedDensity):
         crossing = (1 - ratio - 0.5 * ratio * slope[1:] * gap) / (0.5 * (slope[:-1] - ratio * slope[1:]))
         crossing = jnp.where((crossing > 0) & (crossing < gap), crossing, 0.5 * gap)
         borders = jnp.concatenate([ends[0][None], x[:-1] + crossing, ends[1][None]])
-        pieces = _Pieces(*(jnp.repeat(y, 2) for y in (x, log_f, slope)), jnp.repeat(borders, 2)[1:-1] - jnp.repeat(x, 2), 0)
+        start, log_height, tangent = (jnp.repeat(y, 2) for y in (x, log_f, slope))
+        pieces = _Pieces(start, log_height, tangent, jnp.repeat(borders, 2)[1:-1] - start, 0)
         secant = log_f[:-1] - 2 * log(1 + (ratio - 1) * jnp.where(gap > 0, crossing / gap, 0))
         secant = jnp.pad(jnp.repeat(secant, 2), 1, constant_values=-jnp.inf)
         roof = pieces.log_envelope(pieces.start + pieces.length)
@@ -95,7 +96,9 @@ class EnvelopedDensity(InvertedDensity):
         self._chooser = AliasTable(areas)
 
         points = jnp.clip(0.5 * (edges[1:] + edges[:-1]), neighbour(ends[0], 1), neighbour(ends[1], -1))
-        piece = self._envelope.at(cell_of(jnp.append(jnp.stack([borders[:-1], x], axis=1).ravel(), ends[1]), points))
+        piece = self._envelope.at(
+            cell_of(jnp.append(jnp.stack([borders[:-1], x], axis=1).ravel(), ends[1]), points)
+        )
         target, envelope = law._log_prob(points), piece.log_envelope(points)
         slack = rounding_slack(target, envelope)
         bounded = (target <= envelope + slack) & (envelope + piece.log_squeeze_ratio <= target + slack)
@@ -109,5 +112,7 @@ class EnvelopedDensity(InvertedDensity):
             return _Envelope(law)._draw(stream if index is None else stream.take(index))
 
         fixed = lax.stop_gradient(self)
-        positions = jnp.arange(stream.size, dtype=np.int32).reshape(stream.shape) if self.batch_shape else None
+        positions = (
+            jnp.arange(stream.size, dtype=np.int32).reshape(stream.shape) if self.batch_shape else None
+        )
         return implicit(self, fixed._over_batch(draw, positions))

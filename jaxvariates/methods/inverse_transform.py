@@ -15,16 +15,7 @@ from jaxvariates.core.distribution import Distribution, no_pathwise_gradient, pl
 from jaxvariates.core.function import Function, dtype_for
 from jaxvariates.special import level as levels
 from jaxvariates.special import roots
-from jaxvariates.special.arrays import (
-    Array,
-    Shape,
-    by_width,
-    convert,
-    eps,
-    is_integer,
-    relaxed,
-    tiny,
-)
+from jaxvariates.special.arrays import Array, Shape, by_width, convert, eps, is_integer, relaxed, tiny
 from jaxvariates.special.control import fori_loop
 from jaxvariates.special.derivatives import nudged, push_forward, refuse, with_rule
 from jaxvariates.special.elementary import log, log_subtract, masked_log
@@ -55,7 +46,7 @@ class Inversion(Distribution):
 
     def _support(self) -> tuple[Array, Array]:
         zero = jnp.zeros((), self._real)
-        low, high = self.lower(zero), self.lower(zero + 1) if self.upper is None else self.upper(zero)
+        low, high = (self.lower(zero), self.lower(zero + 1) if self.upper is None else self.upper(zero))
         if self._kind == "counts":
             return -math.inf, math.inf
         return jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)
@@ -107,11 +98,19 @@ class Inversion(Distribution):
         in_gap = ~(jnp.abs(self._at_tail(tail, upper) - x) <= by_width(x, 1e-5, 1e-12) * (jnp.abs(x) + slope))
         return jnp.where(atom > -jnp.inf, atom, jnp.where(in_gap, -jnp.inf, -log(slope)))
 
+    def _has_gap(self) -> Array:
+        return self._quantile_jumps()
+
     def _guard(self, x: Array) -> Array:
         if self._kind == "counts":
             return super()._guard(x)
         message = no_pathwise_gradient("the quantile function has a jump that moves with them")
-        return refuse(x, self, message, lambda inputs, tangents: _jump_moves(inputs[0], nudged(inputs[0], tangents[0], 1)))
+        return refuse(
+            x,
+            self,
+            message,
+            lambda inputs, tangents: _jump_moves(inputs[0], nudged(inputs[0], tangents[0], 1)),
+        )
 
 
 def _following_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -162,4 +161,6 @@ def inverse_transform(
     (3,)
     """
     checks.check_key(key)
-    return Inversion(quantile, isf, dtype).sample(key, shape, dtype, scheme=scheme, offset=offset, out_sharding=out_sharding)
+    return Inversion(quantile, isf, dtype).sample(
+        key, shape, dtype, scheme=scheme, offset=offset, out_sharding=out_sharding
+    )

@@ -52,12 +52,18 @@ def _attempt(stream: Stream, _: Array, d: Array) -> Array:
 
 @engine.kernel
 def _core(stream: Stream, a: Array) -> Array:
-    return engine.retry(_attempt, stream, jnp.where(a < 1, a + 2 / 3, a - 1 / 3), engine.all_failed(stream, a.dtype))
+    return engine.retry(
+        _attempt, stream, jnp.where(a < 1, a + 2 / 3, a - 1 / 3), engine.all_failed(stream, a.dtype)
+    )
 
 
 @engine.kernel
 def _log_factor(stream: Stream, a: Array) -> Array:
-    return patch(a < 1, lambda: jnp.maximum(stream.level(a.dtype).log_p / a, -0.25 * huge(a)), jnp.zeros(stream.shape, a.dtype))
+    return patch(
+        a < 1,
+        lambda: jnp.maximum(stream.level(a.dtype).log_p / a, -0.25 * huge(a)),
+        jnp.zeros(stream.shape, a.dtype),
+    )
 
 
 def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:

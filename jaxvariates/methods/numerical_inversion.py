@@ -44,7 +44,9 @@ def _masked_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     function, x, mode, floor = primals
     value = masked(*primals)
     live = value > floor
-    tangent = push_forward(lambda f, x: f(jnp.where(live, x, mode)).astype(x.dtype), (function, x), tangents[:2])[1]
+    tangent = push_forward(
+        lambda f, x: f(jnp.where(live, x, mode)).astype(x.dtype), (function, x), tangents[:2]
+    )[1]
     return value, jnp.where(live, tangent, 0)
 
 
@@ -83,11 +85,15 @@ def _integrate(source: Source, mesh: Mesh) -> Masses:
     anchors = jnp.where(jnp.isfinite(anchors), anchors, 0)
     fixed = lax.stop_gradient(anchors)
     finite = jnp.isfinite(jnp.concatenate([jnp.stack([source.low, source.high]), source.breakpoints]))
-    edges = mesh.edges + jnp.sum(jnp.where((mesh.edges[:, None] == fixed) & finite, anchors - fixed, 0), axis=1)
+    edges = mesh.edges + jnp.sum(
+        jnp.where((mesh.edges[:, None] == fixed) & finite, anchors - fixed, 0), axis=1
+    )
     log_pdf = _shifted(source, mesh)
     laws = poles.power_laws(log_pdf, mesh.caps)
     capped = lookup(laws.mass(jnp.ones((), edges.dtype)), mesh.cap_of_cell)
-    below, above = tail_masses(jnp.where(mesh.cap_of_cell < 0, meshes.integral(log_pdf, edges[:-1], edges[1:]), capped))
+    below, above = tail_masses(
+        jnp.where(mesh.cap_of_cell < 0, meshes.integral(log_pdf, edges[:-1], edges[1:]), capped)
+    )
     return Masses(edges, below / below[-1], above / above[0], below[-1], laws)
 
 
@@ -95,7 +101,9 @@ def _jumps(source: Source, mesh: Mesh, masses: Masses) -> Array:
     """The size of the step in the log-density across each cell that is thin and holds density."""
     a, b = mesh.edges[:-1], mesh.edges[1:]
     left, right = _shifted(source, mesh)(jnp.stack([neighbour(a, -1), neighbour(b, 1)]))
-    quartiles = lookup(mesh.edges, jnp.sum(masses.below < np.array([[0.25], [0.75]]), axis=1) + np.array([-1, 0]))
+    quartiles = lookup(
+        mesh.edges, jnp.sum(masses.below < np.array([[0.25], [0.75]]), axis=1) + np.array([-1, 0])
+    )
     spread = quartiles[1] - quartiles[0]
     thin = (b > a) & (b - a < jnp.maximum(1e-4 * spread, 4 * eps(a) * jnp.abs(a)))
     dense = jnp.maximum(left, right) + log(spread / masses.total) > -10
@@ -121,7 +129,10 @@ def _refuse_moving_breaks(value: Array, source: Source, mesh: Mesh, masses: Mass
     def moves(inputs: Any, tangents: Any) -> Array:
         return _break_moves(inputs[0], [nudged(inputs[0], tangents[0], way) for way in (1, -1)], *inputs[1])
 
-    cause = "the density has a pole that moves with them, or a jump that is not among `breakpoints` or in `support`"
+    cause = (
+        "the density has a pole that moves with them, or a jump that is not among `breakpoints` or in "
+        "`support`"
+    )
     return refuse(value, source, no_pathwise_gradient(cause), moves, (mesh, masses))
 
 
@@ -146,12 +157,17 @@ class MeshedDensity(Unit, Distribution):
     """A density integrated on a mesh. It solves for each quantile."""
 
     _kind = "continuous"
-    _failure = "A user density fails if its set-up did, or if its leaves changed afterwards: build it again from the new values."
+    _failure = (
+        "A user density fails if its set-up did, or if its leaves changed afterwards: build it again "
+        "from the new values."
+    )
 
     def __init__(self, source: Source, center: Array) -> None:
         fixed, center = lax.stop_gradient((source, center))
         self._source, self._witness = source, witness(source)
-        self._mesh = meshes.build_mesh(lambda x: fixed.log_pdf(x).astype(x.dtype), fixed.low, fixed.high, center, fixed.breakpoints)
+        self._mesh = meshes.build_mesh(
+            lambda x: fixed.log_pdf(x).astype(x.dtype), fixed.low, fixed.high, center, fixed.breakpoints
+        )
         self._stored = _integrate(fixed, self._mesh)
 
     @property
@@ -186,7 +202,9 @@ class MeshedDensity(Unit, Distribution):
         cap = lookup(mesh.cap_of_cell, cell)
         law, (anchor, reach) = jax.tree.map(lambda y: lookup(y, cap), (masses.laws, mesh.caps))
         near = law.mass(jnp.where(cap < 0, 1, (x - anchor) / jnp.where(cap < 0, 1, reach)))
-        part = jnp.where(cap < 0, part, jnp.where((reach < 0) == upper, near, law.mass(jnp.ones_like(x)) - near))
+        part = jnp.where(
+            cap < 0, part, jnp.where((reach < 0) == upper, near, law.mass(jnp.ones_like(x)) - near)
+        )
         return levels.both_tails(masked_log(jnp.where(upper, above, below) + part / masses.total), upper)
 
     def _log_tails(self, x: Array) -> Tails:
@@ -198,7 +216,9 @@ class MeshedDensity(Unit, Distribution):
         a, b = lookup(edges, cell), lookup(edges, cell + 1)
         start, end = (jnp.where(level.upper, -lookup(above, i), lookup(below, i)) for i in (cell, cell + 1))
         guess = a + (b - a) * (jnp.where(level.upper, -level.q, level.p) - start) / (end - start)
-        return roots.solve_real(functools.partial(self._tails_in, cell), self._log_prob, level, guess, a, b, max_steps)
+        return roots.solve_real(
+            functools.partial(self._tails_in, cell), self._log_prob, level, guess, a, b, max_steps
+        )
 
     def _locate(self, level: Level) -> Array:
         return self._solve(level)
@@ -216,7 +236,9 @@ class MeshedDensity(Unit, Distribution):
             cap = jax.tree.map(lambda y: lookup(y, mesh.cap_of_cell), (masses.laws, mesh.caps))
             centroid = cap[1].anchor + cap[1].reach * cap[0].power / (cap[0].power + 1)
             x = jnp.where(mesh.cap_of_cell < 0, x, centroid)
-            weights = jnp.where(mesh.cap_of_cell < 0, weights, cap[0].mass(jnp.ones_like(a)) / (8 * masses.total))
+            weights = jnp.where(
+                mesh.cap_of_cell < 0, weights, cap[0].mass(jnp.ones_like(a)) / (8 * masses.total)
+            )
             # Moments that still gather weight where almost no mass is left do not converge.
             remote = jnp.minimum(masses.below[1:], masses.above[:-1]) < by_width(a, 1e-15, 1e-30)
             return moments.weighted_moments(x.ravel(), weights.ravel(), jnp.tile(remote, 8))
@@ -229,7 +251,9 @@ class MeshedDensity(Unit, Distribution):
         inner = (below[:-1] > 1e-4) & (above[1:] > 1e-4) & (edges[1:] > edges[:-1])
         log_density = self._log_prob(0.5 * (edges[1:] + edges[:-1]))
         level = levels.from_tail(jnp.minimum(below[:-1], above[1:]) / 2, below[:-1] > above[1:])
-        distance = jnp.abs(lookup(edges, cell_at(below, above, level)) - edges[:-1]) + (edges[1:] - edges[:-1])
+        distance = jnp.abs(lookup(edges, cell_at(below, above, level)) - edges[:-1]) + (
+            edges[1:] - edges[:-1]
+        )
         wide = edges[1:] - edges[:-1] > 1e-3 * distance
         return inner & wide & (log_density + log(distance / level.tail) < -14)
 
@@ -238,10 +262,18 @@ class MeshedDensity(Unit, Distribution):
 
     def _guard(self, x: Array) -> Array:
         if self.batch_shape:
-            return refuse(x, self, no_pathwise_gradient("these densities were batched outside vmap; sample inside it"))
+            return refuse(
+                x, self, no_pathwise_gradient("these densities were batched outside vmap; sample inside it")
+            )
         x = _refuse_moving_breaks(x, self._source, *lax.stop_gradient((self._mesh, self._stored)))
         cause = "the density has a gap, and they move mass across it"
-        x = refuse(x, self._source, no_pathwise_gradient(cause), lambda i, t: _crosses_gap(i[1], nudged(i[0], t[0], 1)), self)
+        x = refuse(
+            x,
+            self._source,
+            no_pathwise_gradient(cause),
+            lambda i, t: _crosses_gap(i[1], nudged(i[0], t[0], 1)),
+            self,
+        )
         return first_order_only(x, self, "the density has a jump", lambda inputs, _: _has_jump(inputs[0]))
 
 
@@ -269,12 +301,18 @@ class InvertedDensity(MeshedDensity):
         super().__init__(source, center)
         fixed = self._replace(_source=lax.stop_gradient(source))
         fixed._freeze()
-        self._pieces, error = quantile_table.fit(functools.partial(fixed._solve, max_steps=6), fixed._log_tails, self._real)
-        self.u_error = jnp.where(self._mesh.status == Status.OK.value, self._mesh.error + error + eps(error), jnp.nan)
+        self._pieces, error = quantile_table.fit(
+            functools.partial(fixed._solve, max_steps=6), fixed._log_tails, self._real
+        )
+        self.u_error = jnp.where(
+            self._mesh.status == Status.OK.value, self._mesh.error + error + eps(error), jnp.nan
+        )
 
     def _locate(self, level: Level, level_at: Callable[[Array], Level] | None = None) -> Array:
         def gathered(index: Array) -> Level:
-            tail, upper = (jnp.broadcast_to(gather(y, y.shape, index), index.shape) for y in (level.tail, level.upper))
+            tail, upper = (
+                jnp.broadcast_to(gather(y, y.shape, index), index.shape) for y in (level.tail, level.upper)
+            )
             return levels.from_tail(tail, upper)
 
         x = quantile_table.evaluate(self._pieces, level)
@@ -286,7 +324,9 @@ class InvertedDensity(MeshedDensity):
         if self.batch_shape:
             return super()._draw(stream)
         law = lax.stop_gradient(self)
-        return implicit(self, law._locate(stream.level(self._real), lambda index: stream.take(index).level(self._real)))
+        return implicit(
+            self, law._locate(stream.level(self._real), lambda index: stream.take(index).level(self._real))
+        )
 
 
 _meshed = jax.jit(relaxed(lambda source, center: MeshedDensity(source, center)))
@@ -317,5 +357,9 @@ def _with_density_gradient(x: Array, source: Source) -> Array:
 def with_density_gradient(x: Array, log_pdf: Function, low: Array, high: Array) -> Array:
     """Give exact draws from a density their implicit derivatives. Only differentiating integrates it."""
     if np.ndim(low) or np.ndim(high):
-        return refuse(x, (log_pdf, low, high), no_pathwise_gradient("the proposal's support is batched; use jax.vmap"))
-    return _with_density_gradient(x, Source(log_pdf, jnp.asarray(low), jnp.asarray(high), jnp.zeros(0, low.dtype)))
+        return refuse(
+            x, (log_pdf, low, high), no_pathwise_gradient("the proposal's support is batched; use jax.vmap")
+        )
+    return _with_density_gradient(
+        x, Source(log_pdf, jnp.asarray(low), jnp.asarray(high), jnp.zeros(0, low.dtype))
+    )

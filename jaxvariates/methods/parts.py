@@ -23,7 +23,9 @@ class Sampler(Distribution):
         def one(data: Array) -> Array:
             drawn = jnp.asarray(sampler(as_key(data), (1,)))
             if drawn.shape[:1] != (1,):
-                raise ValueError(f"A sampler (key, shape) must return that shape, but for (1,) it returned {drawn.shape}.")
+                raise ValueError(
+                    f"A sampler (key, shape) must return that shape, but for (1,) it returned {drawn.shape}."
+                )
             return drawn[0]
 
         self.sampler = Function(one, "A sampler", jax.ShapeDtypeStruct((2,), np.uint32))
@@ -59,7 +61,9 @@ def as_part(part: Any, owner: str) -> Distribution:
     if isinstance(part, Distribution):
         return part
     if not callable(part) or hasattr(part, "log_prob"):
-        raise TypeError(f"{owner}: expected a distribution or a callable (key, shape), but got {part!r}. {FOREIGN}")
+        raise TypeError(
+            f"{owner}: expected a distribution or a callable (key, shape), but got {part!r}. {FOREIGN}"
+        )
     return Sampler(part)
 
 
@@ -67,7 +71,9 @@ def as_parts(parts: Any, owner: str) -> tuple[Distribution, ...]:
     checked = tuple(as_part(part, owner) for part in parts)
     events = {part.event_shape for part in checked}
     if len(events) != 1:
-        raise ValueError(f"{owner}: needs one or more parts with the same event shape, but got {events or 'none'}.")
+        raise ValueError(
+            f"{owner}: needs one or more parts with the same event shape, but got {events or 'none'}."
+        )
     return checked
 
 

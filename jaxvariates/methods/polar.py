@@ -30,7 +30,9 @@ class Polar(BoxMuller):
         pairs, odd = stream.pairs()
         if stream.index is None and stream.start is None:  # One run of the loop serves both of a pair.
             once = stream.replace(shape=((stream.size + 1) // 2,))
-            rounds = lookup(engine.retry(attempt, once, None, engine.all_failed(once, jnp.int32)), pairs.indices())
+            rounds = lookup(
+                engine.retry(attempt, once, None, engine.all_failed(once, jnp.int32)), pairs.indices()
+            )
         else:
             rounds = engine.retry(attempt, pairs, None, engine.all_failed(pairs, jnp.int32))
         x, y, square = self._point_in_square(pairs.fold(rounds))
@@ -40,11 +42,27 @@ class Polar(BoxMuller):
         return self._draw_recorded(stream)[0]
 
 
-def polar(key: Array, shape: int | Shape = (), *, return_info: bool = False, dtype: Any = None, offset: Any = 0, out_sharding: Any = None) -> Any:
+def polar(
+    key: Array,
+    shape: int | Shape = (),
+    *,
+    return_info: bool = False,
+    dtype: Any = None,
+    offset: Any = 0,
+    out_sharding: Any = None,
+) -> Any:
     """Draw standard normals. Flat positions 2i and 2i + 1 come from one accepted point.
 
     >>> polar(jax.random.key(0), 5).shape
     (5,)
     """
-    result = sampling.sample(Polar(dtype_for(dtype)), key, shape, dtype, offset=offset, out_sharding=out_sharding, with_record=return_info)
+    result = sampling.sample(
+        Polar(dtype_for(dtype)),
+        key,
+        shape,
+        dtype,
+        offset=offset,
+        out_sharding=out_sharding,
+        with_record=return_info,
+    )
     return (result[0], summarize(result[1], 1)) if return_info else result

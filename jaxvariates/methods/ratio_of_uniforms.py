@@ -32,7 +32,9 @@ _MARGIN = 1e-3
 @relaxed
 def _rectangle(target: Function, low: Array, high: Array) -> tuple[Array, ...]:
     """The mode, the log of the peak, the two ends of v, and the acceptance rate."""
-    mode, log_peak = peaks.maximum(target, peaks.scan_grid(jnp.clip(0 * low.clip(-1, 1), low, high), low, high))
+    mode, log_peak = peaks.maximum(
+        target, peaks.scan_grid(jnp.clip(0 * low.clip(-1, 1), low, high), low, high)
+    )
     log_peak += _MARGIN
     grid = peaks.scan_grid(mode, low, high)
 
@@ -51,7 +53,9 @@ class RatioOfUniforms(Screening):
 
     def __init__(self, target: Function, low: Array, high: Array) -> None:
         self.target, self.low, self.high = target, low, high
-        self.mode, self.log_peak, self.left, self.right, self.acceptance = _rectangle(*lax.stop_gradient((target, low, high)))
+        self.mode, self.log_peak, self.left, self.right, self.acceptance = _rectangle(
+            *lax.stop_gradient((target, low, high))
+        )
 
     @property
     def _real(self) -> Any:
@@ -83,7 +87,8 @@ class RatioOfUniforms(Screening):
         if verdict == Verdict.NOT_A_NUMBER:
             return "ratio_of_uniforms: log_target returned NaN. Give its support, or return -inf outside it."
         return (
-            "ratio_of_uniforms: found no usable rectangle. The density must be bounded, with tails no heavier "
+            "ratio_of_uniforms: found no usable rectangle. The density must be bounded, with tails no "
+            "heavier "
             "than 1/x^2, and log_target must return its logarithm. Give its support, or use from_log_pdf."
         )
 

@@ -4,7 +4,6 @@ Needs a target known up to a constant, and a bound on its ratio to the proposal'
 verified as it is used. No set-up. A variate costs 1 / acceptance proposals.
 """
 
-
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -33,13 +32,22 @@ class Rejection(Screening):
     proposal: Distribution
     log_bound: Array
 
-    def __init__(self, log_target: Callable, proposal: Distribution, log_bound: Any, log_squeeze: Callable | None, max_rounds: int) -> None:
+    def __init__(
+        self,
+        log_target: Callable,
+        proposal: Distribution,
+        log_bound: Any,
+        log_squeeze: Callable | None,
+        max_rounds: int,
+    ) -> None:
         self.max_rounds = operator.index(max_rounds)
         if not 1 <= self.max_rounds <= screening.MAX_ROUNDS:
             raise ValueError(f"rejection: max_rounds must be in [1, 2^29], but got {max_rounds}.")
         self._set(proposal=proposal, log_bound=log_bound)
         self.target = function_of_draws(log_target, "log_target", proposal)
-        self.squeeze = None if log_squeeze is None else function_of_draws(log_squeeze, "log_squeeze", proposal)
+        self.squeeze = (
+            None if log_squeeze is None else function_of_draws(log_squeeze, "log_squeeze", proposal)
+        )
         self.usable = np.True_
 
     _name = "rejection"
@@ -84,20 +92,33 @@ class Rejection(Screening):
 
     def _guard(self, x: Array) -> Array:
         if self._kind != "continuous" or self.event_shape:
-            return refuse(x, (self.target, self.proposal), no_pathwise_gradient("the target is vector-valued or discrete"))
+            return refuse(
+                x,
+                (self.target, self.proposal),
+                no_pathwise_gradient("the target is vector-valued or discrete"),
+            )
         low, high = (jnp.asarray(end, self._real) for end in self._support())
         return with_density_gradient(x, self.target, low, high)
 
     def _complaint(self, verdict: Verdict | None) -> str:
-        return "rejection: " + {
-            None: f"some draws were not accepted within max_rounds={self.max_rounds}, or at a rate that would "
-            "exhaust it. Check that the target is positive where the proposal lands, lower log_bound (see "
-            "find_log_bound), choose a closer proposal, or raise max_rounds.",
-            Verdict.ABOVE_ENVELOPE: "the target rose above the envelope, so log_bound is too small. Use "
-            "find_log_bound, and check that log_target returns a logarithm, not a density.",
-            Verdict.BELOW_SQUEEZE: "the squeeze rose above the target. log_squeeze must lie under log_target.",
-            Verdict.NOT_A_NUMBER: "log_target returned NaN at a proposal. Return -inf where the density is zero.",
-        }[verdict]
+        return (
+            "rejection: "
+            + {
+                None: f"some draws were not accepted within max_rounds={self.max_rounds}, or at a rate "
+                "that would "
+                "exhaust it. Check that the target is positive where the proposal lands, lower "
+                "log_bound (see "
+                "find_log_bound), choose a closer proposal, or raise max_rounds.",
+                Verdict.ABOVE_ENVELOPE: "the target rose above the envelope, so log_bound is too small. Use "
+                "find_log_bound, and check that log_target returns a logarithm, not a density.",
+                Verdict.BELOW_SQUEEZE: (
+                    "the squeeze rose above the target. log_squeeze must lie under log_target."
+                ),
+                Verdict.NOT_A_NUMBER: (
+                    "log_target returned NaN at a proposal. Return -inf where the density is zero."
+                ),
+            }[verdict]
+        )
 
 
 def rejection(

@@ -85,7 +85,9 @@ class Screening(Distribution):
             verdict = self._judge(proposal)
         else:
             # The lowest 1/64 of uniforms go to the target anyway, to catch a squeeze that is too high.
-            unsure = ~(proposal.log_u <= proposal.log_squeeze - proposal.log_envelope) | (proposal.log_u < -4.16)
+            unsure = ~(proposal.log_u <= proposal.log_squeeze - proposal.log_envelope) | (
+                proposal.log_u < -4.16
+            )
 
             def judge(index: Array) -> Array:
                 few = self._take(stream.shape, index)
@@ -98,7 +100,9 @@ class Screening(Distribution):
         """The draws, and 4 * round + verdict for each; failed where no round accepted."""
         fixed = lax.stop_gradient(self)
         # Invalid parameters are not worth any rounds.
-        start = fail_unless(~jnp.broadcast_to(fixed._ready(), stream.shape), jnp.zeros(stream.shape, jnp.int32))
+        start = fail_unless(
+            ~jnp.broadcast_to(fixed._ready(), stream.shape), jnp.zeros(stream.shape, jnp.int32)
+        )
         record = engine.retry(
             lambda stream, number, law: law._attempt(stream, number),
             stream,

@@ -23,7 +23,9 @@ MAX_WEIGHTS = 2**28
 
 def check_weights(weights: Any, owner: str) -> Array:
     check_count(np.shape(weights) if hasattr(weights, "shape") else (), owner)
-    weights = constraints.checked(weights, constraints.weights, constraints.common_real(weights), owner, "weights")
+    weights = constraints.checked(
+        weights, constraints.weights, constraints.common_real(weights), owner, "weights"
+    )
     given = known(weights)
     if given is not None and not constraints.some_positive(given, "weights").holds.all():
         raise ValueError(f"{owner}: weights must not be all zero.")
@@ -79,5 +81,7 @@ class Table(Distribution):
 
 def check_table(table: Any, kind: type, method: str) -> Any:
     if not isinstance(table, kind):
-        raise TypeError(f"{method}: table must come from {method}_table(weights), but got {type(table).__name__}.")
+        raise TypeError(
+            f"{method}: table must come from {method}_table(weights), but got {type(table).__name__}."
+        )
     return table

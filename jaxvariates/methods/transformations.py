@@ -28,7 +28,11 @@ def student_t(stream: Stream, df: Array) -> Array:
     """Bailey's polar form (1994), with the angle drawn directly."""
     size, turn = stream.pair(df.dtype)
     growth = divide(-size.log_p, df)
-    return jnp.exp(jnp.minimum(growth, by_width(df, 85, 700))) * jnp.sqrt(-df * expm1(-2 * growth)) * quarter_sine(1 - 4 * turn.tail)
+    return (
+        jnp.exp(jnp.minimum(growth, by_width(df, 85, 700)))
+        * jnp.sqrt(-df * expm1(-2 * growth))
+        * quarter_sine(1 - 4 * turn.tail)
+    )
 
 
 def inverse_gaussian(stream: Stream, mu: Array, lam: Array) -> Array:

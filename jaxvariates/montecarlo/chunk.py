@@ -1,5 +1,6 @@
 """One chunk of an expectation: draw some rows, apply f, and summarise."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -16,14 +17,7 @@ from jaxvariates.core.stream import Stream
 from jaxvariates.montecarlo import estimators
 from jaxvariates.montecarlo.summary import Summary, summarize
 from jaxvariates.special import wide
-from jaxvariates.special.arrays import (
-    Array,
-    by_width,
-    fail_unless,
-    has_failed,
-    is_float,
-    real_dtype,
-)
+from jaxvariates.special.arrays import Array, by_width, fail_unless, has_failed, is_float, real_dtype
 from jaxvariates.special.wide import Wide
 
 _PILOT_ROWS = 256
@@ -42,13 +36,19 @@ class Layout(NamedTuple):
         return -(-self.rows // self.chunk)
 
 
-def _draw_rows(laws: list[Distribution], root: Stream, offset: Wide | None, rows: int, design: Design) -> list[Array]:
+def _draw_rows(
+    laws: list[Distribution], root: Stream, offset: Wide | None, rows: int, design: Design
+) -> list[Array]:
     """Each distribution has a stream, and dimensions, of its own."""
     draws = []
     for i, law in enumerate(laws):
         shape = (rows, *law.batch_shape)
-        draws.append(draw_block(law, root.child(i), offset, Block(shape, shape), Request(shape, law._dtype, design)))
-        design = design._replace(first_dimension=design.first_dimension + math.prod(law.batch_shape) * (law._level_count or 1))
+        draws.append(
+            draw_block(law, root.child(i), offset, Block(shape, shape), Request(shape, law._dtype, design))
+        )
+        design = design._replace(
+            first_dimension=design.first_dimension + math.prod(law.batch_shape) * (law._level_count or 1)
+        )
     return draws
 
 
@@ -56,32 +56,50 @@ def _by_row(x: Array) -> Array:
     return x.reshape(len(x), -1)
 
 
-def summarize_chunk(f: Function, dists: list[Distribution], root: Stream, index: Array, layout: Layout, plan: tuple[str, ...]) -> Summary:
+def summarize_chunk(
+    f: Function, dists: list[Distribution], root: Stream, index: Array, layout: Layout, plan: tuple[str, ...]
+) -> Summary:
     """`plan` names the gradient estimator for each distribution. None of them changes a value."""
-    cores = [estimators.discrete_core(d) if how in ("score", "difference") else (d, lambda x: x) for d, how in zip(dists, plan, strict=True)]
+    cores = [
+        estimators.discrete_core(d) if how in ("score", "difference") else (d, lambda x: x)
+        for d, how in zip(dists, plan, strict=True)
+    ]
     sampled = [
-        law if how == "pathwise" else law._hidden_choice()[0] if how == "hidden choice" else lax.stop_gradient(law)
+        law
+        if how == "pathwise"
+        else law._hidden_choice()[0]
+        if how == "hidden choice"
+        else lax.stop_gradient(law)
         for (law, _), how in zip(cores, plan, strict=True)
     ]
 
     def evaluate(draws: list[Array]) -> Any:
         points = [finish(x) for (_, finish), x in zip(cores, draws, strict=True)]
         sound = ~jnp.any(jnp.concatenate([_by_row(has_failed(x)) for x in draws], axis=1), axis=1)
-        values = jax.vmap(f.at)(jax.tree.structure(f.program.example).unflatten(points))
-        values = jax.tree.map(lambda y: y.astype(by_width(y, np.float32, np.float64) if is_float(y) else real_dtype()), values)
+        values = jax.vmap(f.at)(jax.tree.unflatten(jax.tree.structure(f.program.example), points))
+        values = jax.tree.map(
+            lambda y: y.astype(by_width(y, np.float32, np.float64) if is_float(y) else real_dtype()), values
+        )
         return jax.tree.map(lambda y: fail_unless(sound, y, y.ndim - 1), values)
 
     offset = wide.product(index, np.uint32(layout.chunk))
     whole, rest = divmod(layout.rows, layout.chunk)
-    live = jnp.arange(layout.chunk) < jnp.where(index < whole, layout.chunk, jnp.where(index == whole, rest, 0))
+    live = jnp.arange(layout.chunk) < jnp.where(
+        index < whole, layout.chunk, jnp.where(index == whole, rest, 0)
+    )
     draws = _draw_rows(sampled, root, offset, layout.chunk, Design(layout.scheme, layout.rows))
     plain = values = evaluate(draws)
+
+    def with_one_replaced(i: int, x: Array) -> Any:
+        return evaluate([*draws[:i], x, *draws[i + 1 :]])
 
     log_probs = []
     for i, ((law, _), how) in enumerate(zip(cores, plan, strict=True)):
         safe = law._sanitized()
         if how == "difference":
-            terms = estimators.difference_terms(safe, draws[i], lambda k, i=i: evaluate([*draws[:i], k, *draws[i + 1 :]]), plain)
+            terms = estimators.difference_terms(
+                safe, draws[i], functools.partial(with_one_replaced, i), plain
+            )
             values = jax.tree.map(jnp.add, values, terms)
         elif how == "score":
             log_probs.append(safe._log_density(draws[i]))

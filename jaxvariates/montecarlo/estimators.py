@@ -13,13 +13,7 @@ from jaxvariates.core.family import CountFamily
 from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.distributions.truncated import Truncated
 from jaxvariates.special.arrays import Array, is_float, trailing
-from jaxvariates.special.derivatives import (
-    UnsupportedError,
-    is_perturbed,
-    nudged,
-    push_forward,
-    refuse,
-)
+from jaxvariates.special.derivatives import UnsupportedError, is_perturbed, nudged, push_forward, refuse
 
 GRADIENTS = ("auto", "pathwise", "difference", "score")
 # The difference estimator calls f once more for each count in a draw.
@@ -56,7 +50,9 @@ def choose(gradient: str, dist: Distribution, tangent: Any, independent: bool) -
     if _allows_pathwise(dist, tangent):
         return "pathwise"
     if gradient == "difference":
-        raise UnsupportedError(f"gradient='difference' serves counts with no gaps, not {dist._name}. Use 'score'.")
+        raise UnsupportedError(
+            f"gradient='difference' serves counts with no gaps, not {dist._name}. Use 'score'."
+        )
     if independent and _allows_pathwise(dist, tangent, lambda d: d._hidden_choice()[0]):
         return "hidden choice"
     return "score"
@@ -66,7 +62,9 @@ def check_choices(gradient: str, dists: list[Distribution]) -> None:
     if gradient not in GRADIENTS:
         raise ValueError(f"gradient must be one of {GRADIENTS}, but got {gradient!r}.")
     if gradient == "difference" and not any(_has_no_gaps(discrete_core(dist)[0]) for dist in dists):
-        raise UnsupportedError("gradient='difference' needs a family of counts, such as Poisson. Use 'auto' or 'score'.")
+        raise UnsupportedError(
+            "gradient='difference' needs a family of counts, such as Poisson. Use 'auto' or 'score'."
+        )
 
 
 def _support_moves(inputs: Any, tangents: Any) -> Array:
@@ -101,7 +99,11 @@ def difference_terms(law: Distribution, k: Array, evaluate: Callable[[Array], An
     def term(i: Array) -> Any:
         moved = jnp.where(jnp.arange(size).reshape(k.shape[1:]) == i, neighbours, k)
         weight = weights.reshape(len(k), size)[:, i]
-        return jax.tree.map(lambda new, old: trailing(weight.astype(old.dtype), old.ndim - 1) * (new - old), evaluate(moved), values)
+        return jax.tree.map(
+            lambda new, old: trailing(weight.astype(old.dtype), old.ndim - 1) * (new - old),
+            evaluate(moved),
+            values,
+        )
 
     return jax.tree.map(lambda terms: jnp.sum(terms, axis=0), lax.map(term, jnp.arange(size)))
 
@@ -109,7 +111,9 @@ def difference_terms(law: Distribution, k: Array, evaluate: Callable[[Array], An
 def with_score(values: Any, log_prob: Array, baselines: Any) -> Any:
     """Weight by the likelihood ratio, which is 1, after taking off a baseline independent of the draw."""
     excess = jnp.expm1(log_prob - lax.stop_gradient(log_prob))
-    return jax.tree.map(lambda y, b: y + trailing(excess.astype(y.dtype), y.ndim - 1) * (y - b), values, baselines)
+    return jax.tree.map(
+        lambda y, b: y + trailing(excess.astype(y.dtype), y.ndim - 1) * (y - b), values, baselines
+    )
 
 
 def leave_one_out(values: Any, live: Array) -> Any:

@@ -49,8 +49,12 @@ def _lay_out(n: Any, scheme: str, row_size: int) -> Layout:
     replicated = scheme in ("sobol", "latin_hypercube")
     most = 2**34 if replicated else _MOST_ROWS
     if not 1 <= n <= most:
-        raise ValueError(f"expectation: n must be at least 1, and the limit for scheme={scheme!r} is {most}, but got {n}.")
-    replicates = min(n, next((r for r in (16, 20, 25, *range(17, 33)) if n % r == 0), 16)) if replicated else 1
+        raise ValueError(
+            f"expectation: n must be at least 1, and the limit for scheme={scheme!r} is {most}, but got {n}."
+        )
+    replicates = (
+        min(n, next((r for r in (16, 20, 25, *range(17, 33)) if n % r == 0), 16)) if replicated else 1
+    )
     rows = -(-n // replicates)
     rows += rows % 2 * (scheme == "antithetic")
     # Enough chunks to share among devices. Their size must not depend on the mesh.
@@ -60,7 +64,9 @@ def _lay_out(n: Any, scheme: str, row_size: int) -> Layout:
 
 @functools.partial(jax.jit, static_argnames=("layout", "plan", "mesh", "steps"))
 @relaxed
-def _run_step(f: Function, dists: list, key: Array, step: Array, layout: Layout, plan: tuple, mesh: Any, steps: int) -> Summary:
+def _run_step(
+    f: Function, dists: list, key: Array, step: Array, layout: Layout, plan: tuple, mesh: Any, steps: int
+) -> Summary:
     """Summaries with axes (devices, replicates), for this step's share of the chunks."""
     devices = 1 if mesh is None else mesh.size
     lengths = branching(-(-layout.chunks // (steps * devices)))
@@ -70,7 +76,11 @@ def _run_step(f: Function, dists: list, key: Array, step: Array, layout: Layout,
         first = (step * devices + device).astype(jnp.uint32) * math.prod(lengths)
 
         def replicate(number: Array) -> Summary:
-            return over_chunks(lambda index: summarize_chunk(f, dists, root.fold(number), index, layout, plan), first, lengths)
+            return over_chunks(
+                lambda index: summarize_chunk(f, dists, root.fold(number), index, layout, plan),
+                first,
+                lengths,
+            )
 
         return jax.tree.map(lambda x: x[None], lax.map(replicate, jnp.arange(layout.replicates)))
 
@@ -81,7 +91,9 @@ def _run_step(f: Function, dists: list, key: Array, step: Array, layout: Layout,
         return lax.all_gather(share(*arguments), mesh.axis_names, tiled=True)
 
     everywhere = PartitionSpec()
-    return jax.shard_map(gathered, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)(f, dists, Stream.of(key), step)
+    return jax.shard_map(gathered, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False)(
+        f, dists, Stream.of(key), step
+    )
 
 
 @jax.jit
@@ -90,14 +102,19 @@ def _conclude(steps: list[Summary]) -> tuple[Any, Any]:
     runs = jax.vmap(merge, 1)(jax.tree.map(lambda *parts: jnp.concatenate(parts), *steps))
     # One run's rows (or pairs) are independent. Scrambled runs are independent of one another only.
     total = merge(runs) if len(runs.count) == 1 else summarize(runs.mean, jnp.ones_like(runs.count))
-    return total.mean, jax.tree.map(lambda s: jnp.sqrt(s / (total.count - 1) / total.count).astype(s.dtype), lax.stop_gradient(total.squares))
+    return total.mean, jax.tree.map(
+        lambda s: jnp.sqrt(s / (total.count - 1) / total.count).astype(s.dtype),
+        lax.stop_gradient(total.squares),
+    )
 
 
 def _with_bar(steps: int) -> Iterable[int]:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
-        raise ImportError("progress=True needs tqdm: install jaxvariates with its 'progress' extra.") from error
+        raise ImportError(
+            "progress=True needs tqdm: install jaxvariates with its 'progress' extra."
+        ) from error
     return tqdm(range(steps), desc="expectation", unit="step")
 
 
@@ -139,10 +156,12 @@ def expectation(
     """
     checks.check_key(key)
     leaves, structure = jax.tree.flatten(dist, is_leaf=lambda x: isinstance(x, Distribution))
-    dists = [check_distribution(leaf, "expectation", "dist, or each leaf of it,") for leaf in leaves or [dist]]
+    dists = [
+        check_distribution(leaf, "expectation", "dist, or each leaf of it,") for leaf in leaves or [dist]
+    ]
     estimators.check_choices(gradient, dists)
     example = [jax.ShapeDtypeStruct(d.batch_shape + d.event_shape, d._dtype) for d in dists]
-    function = Function(f, "f", structure.unflatten(example))
+    function = Function(f, "f", jax.tree.unflatten(structure, example))
     row_size = sum(x.size for x in example + jax.tree.leaves(function.result))
     layout = _lay_out(n, scheme, max(1, row_size))
     steps = min(_PROGRESS_STEPS, layout.chunks) if progress else 1
@@ -159,10 +178,11 @@ def expectation(
     def rule(primals: tuple, tangents: tuple) -> Any:
         pairs = zip(primals[1], tangents[1], strict=True)
         plan = tuple(estimators.choose(gradient, d, tangent, scheme == "independent") for d, tangent in pairs)
-        return push_forward(lambda *inputs: run(*inputs, primals[2], plan), primals[:2], tangents[:2])
+        return push_forward(lambda f, dists: run(f, dists, primals[2], plan), primals[:2], tangents[:2])
 
     @with_rule(rule)
     def estimate(function: Function, dists: list, key: Array) -> tuple[Any, Any]:
         return run(function, dists, key, ("pathwise",) * len(dists))
 
-    return Estimate(*estimate(function, dists, key), layout.replicates * layout.rows)
+    mean, std_error = estimate(function, dists, key)
+    return Estimate(mean, std_error, layout.replicates * layout.rows)

@@ -60,6 +60,8 @@ def branching(count: int) -> list[int]:
 def over_chunks(chunk: Callable[[Array], Summary], first: Array, lengths: list[int]) -> Summary:
     """Merge chunk(first), chunk(first + 1), ... Reverse mode recomputes each chunk, and stores none."""
     inner = math.prod(lengths[1:])
-    step = jax.checkpoint(chunk if len(lengths) == 1 else lambda start: over_chunks(chunk, start, lengths[1:]))
+    step = jax.checkpoint(
+        chunk if len(lengths) == 1 else lambda start: over_chunks(chunk, start, lengths[1:])
+    )
     starts = first + inner * jnp.arange(lengths[0], dtype=jnp.uint32)
     return merge(scan(lambda _, start: (None, step(start)), None, starts)[1])

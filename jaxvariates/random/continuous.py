@@ -9,13 +9,7 @@ from jaxvariates.core.constraints import Relation
 from jaxvariates.distributions import closed_form
 from jaxvariates.distributions.beta_family import Beta, F, StudentT
 from jaxvariates.distributions.counts import Bernoulli
-from jaxvariates.distributions.gamma_family import (
-    ChiSquared,
-    Gamma,
-    GeneralizedNormal,
-    LogGamma,
-    Maxwell,
-)
+from jaxvariates.distributions.gamma_family import ChiSquared, Gamma, GeneralizedNormal, LogGamma, Maxwell
 from jaxvariates.distributions.normal_family import InverseGaussian, Normal
 from jaxvariates.distributions.truncated import Truncated
 from jaxvariates.distributions.vectors import Dirichlet
@@ -58,7 +52,9 @@ def normal(out: Output) -> Array:
 @mirror("sigma")
 def lognormal(out: Output, sigma: Array) -> Array:
     """exp(sigma Z)."""
-    return jnp.exp(_normal(out if out.dtype.itemsize > 2 else out._replace(dtype=out.real)) * jnp.asarray(sigma))
+    return jnp.exp(
+        _normal(out if out.dtype.itemsize > 2 else out._replace(dtype=out.real)) * jnp.asarray(sigma)
+    )
 
 
 @mirror("lower", "upper")
@@ -66,7 +62,11 @@ def truncated_normal(out: Output, lower: Array, upper: Array) -> Array:
     """The standard normal on (lower, upper), right however far out that lies."""
     low, high = out.cast(lower), out.cast(upper)
     point = low == high
-    return jnp.where(point, low, out.draw(Truncated(Normal(out.cast(0)), jnp.where(point, 0, low), jnp.where(point, 1, high))))
+    return jnp.where(
+        point,
+        low,
+        out.draw(Truncated(Normal(out.cast(0)), jnp.where(point, 0, low), jnp.where(point, 1, high))),
+    )
 
 
 @mirror("mean", "cov")
@@ -78,7 +78,9 @@ def multivariate_normal(out: Output, mean: Array, cov: Array, method: str) -> Ar
     else:
         values, vectors = jnp.linalg.eigh(cov) if method == "eigh" else jnp.linalg.svd(cov)[1::-1]
         rounding = cov.shape[-1] * jnp.finfo(cov.dtype).eps * jnp.max(values, axis=-1, keepdims=True)
-        factor = vectors * jnp.sqrt(jnp.where(values > -rounding, jnp.maximum(values, 0), jnp.nan))[..., None, :]
+        factor = (
+            vectors * jnp.sqrt(jnp.where(values > -rounding, jnp.maximum(values, 0), jnp.nan))[..., None, :]
+        )
     z = _standard(out._replace(dtype=out.real), Normal)
     return out.cast(mean) + jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
 

@@ -11,24 +11,11 @@ from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.sharding import place
 from jaxvariates.core.stream import Stream
 from jaxvariates.distributions.closed_form import Gumbel
-from jaxvariates.distributions.counts import (
-    Bernoulli,
-    Binomial,
-    Geometric,
-    Poisson,
-    joined,
-    unsigned_below,
-)
+from jaxvariates.distributions.counts import Bernoulli, Binomial, Geometric, Poisson, joined, unsigned_below
 from jaxvariates.distributions.vectors import Multinomial
 from jaxvariates.methods.cutpoint import CutpointTable, default_cutpoints
 from jaxvariates.random.mirror import Output, mirror
-from jaxvariates.special.arrays import (
-    Array,
-    Shape,
-    by_width,
-    count_dtype,
-    is_float,
-)
+from jaxvariates.special.arrays import Array, Shape, by_width, count_dtype, is_float
 from jaxvariates.special.elementary import log
 
 
@@ -96,13 +83,18 @@ class _Below(Distribution):
 
 def _clamped(end: Array, dtype: np.dtype) -> Array:
     limits, own = jnp.iinfo(dtype), jnp.iinfo(end.dtype)
-    return jnp.clip(end, *np.array([max(limits.min, own.min), min(limits.max, own.max)], end.dtype)).astype(dtype)
+    return jnp.clip(end, *np.array([max(limits.min, own.min), min(limits.max, own.max)], end.dtype)).astype(
+        dtype
+    )
 
 
 @mirror("minval", "maxval")
 def randint(out: Output, minval: Array, maxval: Array) -> Array:
     """Uniform on minval, ..., maxval - 1, with no modulo bias."""
-    first, stop = (x if jnp.issubdtype(x.dtype, jnp.integer) else x.astype(int) for x in map(jnp.asarray, (minval, maxval)))
+    first, stop = (
+        x if jnp.issubdtype(x.dtype, jnp.integer) else x.astype(int)
+        for x in map(jnp.asarray, (minval, maxval))
+    )
     low = _clamped(first, out.dtype)
     high = jnp.maximum(_clamped(jnp.where(stop > jnp.iinfo(stop.dtype).min, stop - 1, stop), out.dtype), low)
     unsigned = np.dtype(by_width(out.dtype, np.uint32, np.uint64))
@@ -117,7 +109,9 @@ def _relative_logits(logits: Array) -> Array:
 def _race(out: Output, logits: Array, shape: Shape, winners: int | None) -> Array:
     """The index of the greatest logit plus Gumbel noise, or of the several greatest. -1 is none."""
     one = jnp.ones((), logits.dtype)
-    scores = logits + out._replace(sharding=None).draw(Gumbel(0 * one, one), logits.dtype, (*shape, logits.shape[-1]))
+    scores = logits + out._replace(sharding=None).draw(
+        Gumbel(0 * one, one), logits.dtype, (*shape, logits.shape[-1])
+    )
     if winners is None:
         # Two plain reductions vectorise, where argmax does not.
         places = jnp.arange(logits.shape[-1], dtype=jnp.int32)
@@ -163,5 +157,11 @@ def choice(out: Output, a: Array, shape: Shape, replace: bool, p: Array, axis: i
         index = _race(out, log(_real(p)), (), math.prod(shape)).reshape(shape)
     if np.ndim(a) == 0:
         return index
-    missing = jnp.nan if jnp.issubdtype(a.dtype, jnp.inexact) else -1 if jnp.issubdtype(a.dtype, jnp.signedinteger) else None
+    missing = (
+        jnp.nan
+        if jnp.issubdtype(a.dtype, jnp.inexact)
+        else -1
+        if jnp.issubdtype(a.dtype, jnp.signedinteger)
+        else None
+    )
     return jnp.take(a, jnp.where(index < 0, size, index), axis, mode="fill", fill_value=missing)

@@ -49,7 +49,9 @@ class Output(NamedTuple):
 
     def draw(self, dist: Distribution, dtype: Any = None, shape: Shape | None = None) -> Array:
         shape = self.shape if shape is None else shape
-        request = sampling.Request(shape[: len(shape) - len(dist.event_shape)], np.dtype(dtype or self.dtype), sharding=self.sharding)
+        request = sampling.Request(
+            shape[: len(shape) - len(dist.event_shape)], np.dtype(dtype or self.dtype), sharding=self.sharding
+        )
         return sampling.guard_derivatives(dist, sampling.generate(dist, self.key, None, request))
 
     def draw_counts(self, dist: Distribution) -> Array:
@@ -86,7 +88,9 @@ def mirror(*arrays: str) -> Callable[[Callable], Callable]:
             like = jax.eval_shape(lambda: original(jax.random.key(0, impl="threefry2x32"), **given))
             checks.check_size(like.shape)
             arguments = {name: given.get(name, defaults[name]) for name in wanted}
-            return relaxed(sampler)(Output(key, like.shape, like.dtype, sharding), **arguments).astype(like.dtype)
+            return relaxed(sampler)(Output(key, like.shape, like.dtype, sharding), **arguments).astype(
+                like.dtype
+            )
 
         @functools.wraps(sampler)
         def call(*arguments: Any, **keywords: Any) -> Array:
@@ -98,8 +102,10 @@ def mirror(*arrays: str) -> Callable[[Callable], Callable]:
                 signature.bind(*arguments, **keywords)
             key = checks.check_key(given.pop("key"))
             # A scalar `a` of `choice` is a size, and so part of the program.
-            sized = sampler.__name__ == "choice" and np.ndim(given.get("a")) == 0
-            dynamic = {name: given.pop(name) for name in arrays if name in given and not (sized and name == "a")}
+            sized = sampler.__name__ == "choice" and np.ndim(given.get("a", 0)) == 0
+            dynamic = {
+                name: given.pop(name) for name in arrays if name in given and not (sized and name == "a")
+            }
             return compiled(key, dynamic, tuple((name, _hashable(value)) for name, value in given.items()))
 
         call.__signature__ = signature  # type: ignore[attr-defined]

@@ -24,7 +24,11 @@ def cell_at(below: Array, above: Array, level: Level) -> Array:
     """The cell that holds a quantile, given normalised `tail_masses`."""
 
     def reached(i: Array) -> Array:
-        return jnp.where(level.upper, lookup(above, i + 1) <= level.q, lookup(below, i + 1) >= jnp.maximum(level.p, tiny(below)))
+        return jnp.where(
+            level.upper,
+            lookup(above, i + 1) <= level.q,
+            lookup(below, i + 1) >= jnp.maximum(level.p, tiny(below)),
+        )
 
     return first_true(reached, below.shape[-1] - 1, level.p.shape)
 
@@ -32,3 +36,9 @@ def cell_at(below: Array, above: Array, level: Level) -> Array:
 def cell_of(edges: Array, x: Array) -> Array:
     """The cell with edges[i] <= x < edges[i + 1], or the nearest one."""
     return first_true(lambda i: lookup(edges, i + 1) > x, edges.shape[-1] - 1, x.shape)
+
+
+def count_up_to(values: Array, x: Array, strictly: bool = False) -> Array:
+    """How many of the sorted values are at most x, or strictly under it."""
+    size, passes = values.shape[-1], jnp.greater_equal if strictly else jnp.greater
+    return first_true(lambda i: passes(lookup(values, i), x) | (i >= size), size + 1, x.shape)

@@ -46,7 +46,7 @@ def push_forward(function: Callable, primals: tuple, tangents: tuple) -> tuple[A
     moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if _moves(t)}
 
     def restricted(chosen: dict) -> Any:
-        return function(*structure.unflatten(chosen.get(i, x) for i, x in enumerate(leaves)))
+        return function(*jax.tree.unflatten(structure, [chosen.get(i, x) for i, x in enumerate(leaves)]))
 
     return jax.jvp(restricted, ({i: leaves[i] for i in moving},), (moving,))
 
@@ -60,7 +60,7 @@ def pointwise(function: Callable, *arguments: Any, event_ranks: list[int] | None
     """
     leaves, structure = jax.tree.flatten(arguments)
     ranks = event_ranks or [0] * len(leaves)
-    return _pointwise(lambda *flat: function(*structure.unflatten(flat)), ranks)(*leaves)
+    return _pointwise(lambda *flat: function(*jax.tree.unflatten(structure, flat)), ranks)(*leaves)
 
 
 def _pointwise(function: Callable, ranks: list[int]) -> Callable:
@@ -94,9 +94,7 @@ def _partials(function: Callable, leaves: tuple, i: int, rank: int) -> tuple[Any
 
     def along(direction: Array) -> tuple[Any, Any]:
         values, slopes = jax.jvp(
-            lambda x: function(*leaves[:i], x, *leaves[i + 1 :]),
-            (leaf,),
-            (jnp.zeros_like(leaf) + direction,),
+            lambda x: function(*leaves[:i], x, *leaves[i + 1 :]), (leaf,), (jnp.zeros_like(leaf) + direction,)
         )
 
         def settle(value: Array, slope: Array) -> Array:
@@ -118,8 +116,10 @@ def nudged(sources: Any, tangents: Any, direction: float) -> Any:
         if _moves(tangent):
             leaf = jnp.asarray(leaves[i])
             wobble = 1.5 + np.sin(2.4 * (i + np.arange(leaf.size))).reshape(leaf.shape)
-            leaves[i] = leaf + (direction * 1e-3 * wobble).astype(leaf.dtype) * jnp.where(leaf == 0, 1, jnp.abs(leaf))
-    return structure.unflatten(leaves)
+            leaves[i] = leaf + (direction * 1e-3 * wobble).astype(leaf.dtype) * jnp.where(
+                leaf == 0, 1, jnp.abs(leaf)
+            )
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _guarded(value: Array, sources: Any, on_derivative: Callable[[Array, Any, Any], Array]) -> Array:
@@ -139,7 +139,9 @@ def _guarded(value: Array, sources: Any, on_derivative: Callable[[Array, Any, An
 Condition = Callable[[Any, Any], Array]
 
 
-def refuse(value: Array, sources: Any, message: str, when: Condition | None = None, context: Any = None) -> Array:
+def refuse(
+    value: Array, sources: Any, message: str, when: Condition | None = None, context: Any = None
+) -> Array:
     """Pass `value` through, but raise if it is differentiated in any of `sources`.
 
     With `when`, refuse only if when((sources, context), their tangents) holds anywhere. Where

@@ -99,7 +99,7 @@ class BetaPoint(NamedTuple):
         log_ratio = jnp.where(ratio > tiny(ratio), log(ratio), -jnp.abs(log_odds))
         small, large = ratio / (1 + ratio), 1 / (1 + ratio)
         x, y = jnp.where(high, large, small), jnp.where(high, small, large)
-        logs = jnp.where(high, 0, log_ratio) - log1p(ratio), jnp.where(high, log_ratio, 0) - log1p(ratio)
+        logs = (jnp.where(high, 0, log_ratio) - log1p(ratio), jnp.where(high, log_ratio, 0) - log1p(ratio))
         return cls(x, y, *logs, a * y - b * x)
 
     def mirrored(self, where: Array) -> "BetaPoint":

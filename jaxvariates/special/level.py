@@ -47,8 +47,9 @@ class Level(NamedTuple):
 
     def flipped(self, where: Array = True) -> "Level":
         """The level 1 - p."""
-        pairs = (self.q, self.p), (self.p, self.q), (self.log_q, self.log_p), (self.log_p, self.log_q)
-        return Level(*(jnp.where(where, new, old) for new, old in pairs))
+        pairs = ((self.q, self.p), (self.p, self.q), (self.log_q, self.log_p), (self.log_p, self.log_q))
+        p, q, log_p, log_q = (jnp.where(where, new, old) for new, old in pairs)
+        return Level(p, q, log_p, log_q)
 
     def fixed_point(self) -> Wide:
         """The integer u below 2^63 such that F >= p just when F * 2^63 > u."""

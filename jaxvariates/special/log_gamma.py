@@ -10,15 +10,7 @@ import jax.numpy as jnp
 
 from jaxvariates.special import coefficients
 from jaxvariates.special.arrays import Array, by_width, tiny
-from jaxvariates.special.elementary import (
-    divide,
-    log,
-    log1p,
-    log1p_deficit,
-    polynomial,
-    rational,
-    scaled_log,
-)
+from jaxvariates.special.elementary import divide, log, log1p, log1p_deficit, polynomial, rational, scaled_log
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
@@ -32,7 +24,9 @@ def _stirling_rest(k: Array, inverse: Array) -> Array:
     """log k! - (k log n - n), where n is the shifted k and `inverse` is 1 / n."""
     shift, series = _stirling(inverse)
     falling = math.prod((k + i) * inverse for i in range(1, shift))
-    return inverse * polynomial(series, inverse * inverse) - 0.5 * log(falling * falling * inverse * (0.5 / math.pi))
+    return inverse * polynomial(series, inverse * inverse) - 0.5 * log(
+        falling * falling * inverse * (0.5 / math.pi)
+    )
 
 
 @jax.jit
@@ -101,6 +95,10 @@ def log_central_binomial(t: Array) -> Array:
     """log(Gamma(1 + 2t) / Gamma(1 + t)^2), by its zeta series where that difference cancels."""
     import scipy.special  # Slow to import, and rarely needed.
 
-    series = [(-1) ** k * float(scipy.special.zeta(k)) * (2**k - 2) / k for k in range(2, by_width(t, 12, 26))]
+    series = [
+        (-1) ** k * float(scipy.special.zeta(k)) * (2**k - 2) / k for k in range(2, by_width(t, 12, 26))
+    ]
     small = jnp.minimum(t, 0.1)
-    return jnp.where(t < 0.1, small * small * polynomial(series, small), log_factorial(2 * t) - 2 * log_factorial(t))
+    return jnp.where(
+        t < 0.1, small * small * polynomial(series, small), log_factorial(2 * t) - 2 * log_factorial(t)
+    )

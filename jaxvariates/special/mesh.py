@@ -95,7 +95,9 @@ def _measure(log_pdf: LogPdf, a: Array, b: Array) -> _Cells:
     values = densities(log_pdf, a, b, np.concatenate([nodes[:-1], GAUSS[0], nodes[-1:]]))[1]
     gauss = np.concatenate([np.zeros(8), GAUSS[1], [0]])
     difference = np.concatenate([weights[:-1], -GAUSS[1], weights[-1:]])
-    mass, error = ((b - a) * jnp.sum(w.astype(a.dtype)[:, None] * values, axis=0) for w in (gauss, difference))
+    mass, error = (
+        (b - a) * jnp.sum(w.astype(a.dtype)[:, None] * values, axis=0) for w in (gauss, difference)
+    )
     return _Cells(a, b, mass, error)
 
 
@@ -103,14 +105,26 @@ def _refine(log_pdf: LogPdf, cells: _Cells) -> _Cells:
     dtype, used = cells.mass.dtype, cells.mass.size
     capacity = used + by_width(dtype, 1536, 3584)
     end = jnp.max(cells.high)
-    cells = _Cells(*(jnp.concatenate([x, jnp.full(capacity - used, fill, dtype)]) for x, fill in zip(cells, (end, end, 0, 0), strict=True)))
+    blank: tuple[Array, ...] = (end, end, 0, 0)
+    cells = _Cells(
+        *(
+            jnp.concatenate([x, jnp.full(capacity - used, fill, dtype)])
+            for x, fill in zip(cells, blank, strict=True)
+        )
+    )
 
     def urgency(cells: _Cells) -> Array:
         """Errors must be small beside the whole, and, to keep the tails, beside their own cell."""
         total, error = jnp.sum(cells.mass), jnp.abs(cells.error)
-        allowed = jnp.clip(by_width(dtype, 5e-5, 1e-9) * cells.mass, 1e-35 * total, tolerance(dtype) / 200 * total)
+        allowed = jnp.clip(
+            by_width(dtype, 5e-5, 1e-9) * cells.mass, 1e-35 * total, tolerance(dtype) / 200 * total
+        )
         middle = cells.low + 0.5 * (cells.high - cells.low)
-        needed = (error > jnp.maximum(allowed, 2 * eps(dtype) * cells.mass)) & (middle > cells.low) & (middle < cells.high)
+        needed = (
+            (error > jnp.maximum(allowed, 2 * eps(dtype) * cells.mass))
+            & (middle > cells.low)
+            & (middle < cells.high)
+        )
         return jnp.where(needed, log(error), -jnp.inf).astype(jnp.float32)
 
     def split(state: tuple) -> tuple:
@@ -122,7 +136,9 @@ def _refine(log_pdf: LogPdf, cells: _Cells) -> _Cells:
         middle = a + 0.5 * (b - a)
         halves = _measure(log_pdf, jnp.concatenate([a, middle]), jnp.concatenate([middle, b]))
         targets = jnp.where(jnp.tile(chosen, 2), jnp.concatenate([index, slots]), capacity)
-        cells = _Cells(*(old.at[targets].set(new, mode="drop") for old, new in zip(cells, halves, strict=True)))
+        cells = _Cells(
+            *(old.at[targets].set(new, mode="drop") for old, new in zip(cells, halves, strict=True))
+        )
         return steps + 1, used + jnp.sum(chosen, dtype=jnp.int32), cells, urgency(cells)
 
     def proceed(state: tuple) -> Array:
@@ -159,7 +175,10 @@ def build_mesh(raw_log_pdf: LogPdf, low: Array, high: Array, center: Array, brea
     dtype = center.dtype
     center = jnp.clip(center, low, high)
     far = 2.0 ** peaks.octaves(dtype)
-    start, end = jnp.where(jnp.isinf(low), center - far, low), jnp.where(jnp.isinf(high), center + far, high)
+    start, end = (
+        jnp.where(jnp.isinf(low), center - far, low),
+        jnp.where(jnp.isinf(high), center + far, high),
+    )
     grid = peaks.scan_grid(center, start, end)
     raw = raw_log_pdf(grid)
     values = jnp.where(raw < jnp.inf, raw, -jnp.inf)
@@ -169,25 +188,33 @@ def build_mesh(raw_log_pdf: LogPdf, low: Array, high: Array, center: Array, brea
         value = raw_log_pdf(x)
         return jnp.where(value < jnp.inf, value - shift, -jnp.inf)
 
-    anchors = jnp.clip(jnp.concatenate([jnp.stack([start, end, center, 0 * center]), breakpoints, places[:4]]), start, end)
+    anchors = jnp.clip(
+        jnp.concatenate([jnp.stack([start, end, center, 0 * center]), breakpoints, places[:4]]), start, end
+    )
     caps, cap_error, cap_diverges = find_caps(log_pdf, anchors, start, end)
     ladder = (4.0 ** np.arange(-peaks.octaves(dtype) // 2, peaks.octaves(dtype) // 2)).astype(dtype)
-    edges = [center - ladder, center + ladder, surveyed, places, anchors, caps.anchor + caps.reach]
-    edges = jnp.clip(jnp.concatenate(edges), start, end)
+    seeds = [center - ladder, center + ladder, surveyed, places, anchors, caps.anchor + caps.reach]
+    edges = jnp.clip(jnp.concatenate(seeds), start, end)
     depth = (edges[:, None] - caps.anchor) / caps.reach
     edges = jnp.sort(jnp.where(jnp.any((depth > 0) & (depth < 1), axis=1), start, edges))
     cells, cap = _measure(log_pdf, edges[:-1], edges[1:]), cap_of(edges[:-1], edges[1:], caps)
     capped = take(power_laws(log_pdf, caps).mass(jnp.ones((), dtype)), cap)
-    cells = cells._replace(mass=jnp.where(cap < 0, cells.mass, capped), error=jnp.where(cap < 0, cells.error, 0))
+    cells = cells._replace(
+        mass=jnp.where(cap < 0, cells.mass, capped), error=jnp.where(cap < 0, cells.error, 0)
+    )
     cells = _Cells(*lax.sort(tuple(_refine(log_pdf, cells)), num_keys=1))
 
     sums = jnp.cumsum(jnp.stack([cells.mass, cells.error]), axis=1)
     total = sums[0, -1]
     error = (jnp.max(jnp.abs(sums[1] - sums[0] / total * sums[1, -1])) + cap_error) / total
-    outermost = jnp.isinf(low) & (cells.low < center - far / 8) | jnp.isinf(high) & (cells.high > center + far / 8)
+    outermost = jnp.isinf(low) & (cells.low < center - far / 8) | jnp.isinf(high) & (
+        cells.high > center + far / 8
+    )
     escaping = jnp.sum(jnp.where(outermost, cells.mass, 0)) / total
     middle_half = (sums[0] >= 0.25 * total) & (sums[0] - cells.mass <= 0.75 * total)
-    bulk = jnp.stack([jnp.min(jnp.where(middle_half, cells.low, end)), jnp.max(jnp.where(middle_half, cells.high, start))])
+    bulk = jnp.stack(
+        [jnp.min(jnp.where(middle_half, cells.low, end)), jnp.max(jnp.where(middle_half, cells.high, start))]
+    )
     # A log-density this large carries rounding noise that no quadrature can remove.
     allowed = jnp.maximum(0.5 * tolerance(dtype), eps(dtype) * jnp.abs(shift) / 50)
     status = jnp.select(

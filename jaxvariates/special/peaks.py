@@ -31,7 +31,9 @@ def scan_grid(center: Array, low: Array, high: Array) -> Array:
     return jnp.clip(center + unit * _ladder(center.dtype), neighbour(low, 1), neighbour(high, -1))
 
 
-def climb(function: Callable[[Array], Array], grid: Array, values: Array, count: int, sharpness: float = 0.0) -> tuple[Array, Array, Array]:
+def climb(
+    function: Callable[[Array], Array], grid: Array, values: Array, count: int, sharpness: float = 0.0
+) -> tuple[Array, Array, Array]:
     """Zoom in on the highest local maxima of a sorted grid: their indices, places and heights.
 
     With `sharpness`, only maxima that the grid fails to resolve count, after the highest point.
@@ -40,7 +42,9 @@ def climb(function: Callable[[Array], Array], grid: Array, values: Array, count:
     before, after = padded[:-2], padded[2:]
     is_peak = (values > before) & (values >= after) & ~(2 * values - before - after < sharpness)
     heights = jnp.where(is_peak | (values == jnp.max(values)) & (values > before), values, -jnp.inf)
-    index = lax.top_k(jnp.maximum(heights.astype(jnp.float32), jnp.where(heights > -jnp.inf, -3e38, -jnp.inf)), count)[1]
+    index = lax.top_k(
+        jnp.maximum(heights.astype(jnp.float32), jnp.where(heights > -jnp.inf, -3e38, -jnp.inf)), count
+    )[1]
     steps = np.linspace(-1, 1, 17).astype(grid.dtype)[:, None]
 
     def zoom(_: Array, state: tuple) -> tuple:

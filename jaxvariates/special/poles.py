@@ -53,7 +53,9 @@ def power_laws(log_pdf: Callable[[Array], Array], caps: Caps) -> PowerLaw:
     return PowerLaw(jnp.exp(log_weight), jnp.maximum(power, 1e-4), tilt)
 
 
-def find_caps(log_pdf: Callable[[Array], Array], anchors: Array, low: Array, high: Array) -> tuple[Caps, Array, Array]:
+def find_caps(
+    log_pdf: Callable[[Array], Array], anchors: Array, low: Array, high: Array
+) -> tuple[Caps, Array, Array]:
     """The caps on both sides of each anchor, their error in mass, and whether any diverges."""
     dtype = anchors.dtype
     sizes = 2.0 ** np.array(by_width(dtype, (13, 11, 9, 7), (32, 26, 20, 14)))
@@ -62,7 +64,7 @@ def find_caps(log_pdf: Callable[[Array], Array], anchors: Array, low: Array, hig
     # An anchor within the reach of an earlier one is the same place.
     distance = jnp.abs(anchors[:, None] - anchors)
     repeated = jnp.any(jnp.tril(distance < sizes[-1] * spacing, -1), axis=1)
-    anchor, spacing = jnp.tile(anchors, 2), jnp.concatenate([spacing, -spacing]) * jnp.tile(~repeated, 2)
+    anchor, spacing = (jnp.tile(anchors, 2), jnp.concatenate([spacing, -spacing]) * jnp.tile(~repeated, 2))
     reaches = sizes.astype(dtype)[:, None] * spacing
     reaches = jnp.where((anchor + reaches > low) & (anchor + reaches < high), reaches, 0)
     log_weight, power, tilt, misfit = _fit(log_pdf, Caps(anchor, reaches))
@@ -74,4 +76,4 @@ def find_caps(log_pdf: Callable[[Array], Array], anchors: Array, low: Array, hig
     )
     is_pole = (power < 0.98) & (misfit < 0.2)
     error = jnp.where(is_pole, jnp.exp(log_weight) / jnp.maximum(power, 1e-4) * misfit, 0)
-    return Caps(anchor, jnp.where(is_pole, reach, 0)), jnp.sum(error), jnp.any(is_pole & (power < 1e-3))
+    return (Caps(anchor, jnp.where(is_pole, reach, 0)), jnp.sum(error), jnp.any(is_pole & (power < 1e-3)))

@@ -25,7 +25,9 @@ def _levels(fractions: np.ndarray, dtype: np.dtype) -> Level:
     return levels.from_tail(jnp.asarray(np.tile(np.maximum(tail, 1e-12), 2), dtype), upper)
 
 
-def fit(quantile: Callable[[Level], Array], tails: Callable[[Array], Tails], dtype: np.dtype) -> tuple[Array, Array]:
+def fit(
+    quantile: Callable[[Level], Array], tails: Callable[[Array], Tails], dtype: np.dtype
+) -> tuple[Array, Array]:
     """The coefficients, and the greatest u-error measured on the pieces kept, beyond x's rounding."""
     degree = by_width(dtype, 3, 5)
     angles = np.linspace(0, np.pi, 2 * degree + 1)
@@ -42,7 +44,9 @@ def fit(quantile: Callable[[Level], Array], tails: Callable[[Array], Tails], dty
     density = (at_nodes.tail[-1] - at_nodes.tail[0]) / jnp.abs(x[-1] - x[0])
     error = jnp.abs(reached - wanted.tail) - 1.5 * eps(x) * jnp.abs(fitted) * density
     allowed = jnp.minimum(0.3 * tolerance(dtype), by_width(dtype, 2e-5, 1e-9) * wanted.tail)
-    good = jnp.all((error <= allowed) & jnp.isfinite(density), axis=0) & (np.arange(2 * _PIECES) % _PIECES > 0)
+    good = jnp.all((error <= allowed) & jnp.isfinite(density), axis=0) & (
+        np.arange(2 * _PIECES) % _PIECES > 0
+    )
     return jnp.where(good, coefficients, jnp.nan), jnp.max(jnp.where(good, error, 0))
 
 

@@ -8,15 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxvariates.special.arrays import (
-    Array,
-    by_width,
-    eps,
-    from_ordinal,
-    neighbour,
-    tiny,
-    to_ordinal,
-)
+from jaxvariates.special.arrays import Array, by_width, eps, from_ordinal, neighbour, tiny, to_ordinal
 from jaxvariates.special.control import while_loop
 from jaxvariates.special.elementary import expm1, log
 from jaxvariates.special.level import Level, Tails
@@ -106,7 +98,9 @@ def solve_real(
     return while_loop(lambda s: (s.steps < limit) & ~jnp.all(s.done), step, start).x
 
 
-def solve_integer(tails: Callable[[Array], Tails], level: Level, guess: Array, low: Array, high: Array) -> Array:
+def solve_integer(
+    tails: Callable[[Array], Tails], level: Level, guess: Array, low: Array, high: Array
+) -> Array:
     """The smallest integer in [low, high] with F(k) >= p, or `high` if there is none."""
     guess, low, high, _ = jnp.broadcast_arrays(guess, low, high, level.p)
     trivial = ~(level.log_tail > -jnp.inf)
@@ -118,7 +112,9 @@ def solve_integer(tails: Callable[[Array], Tails], level: Level, guess: Array, l
         high = jnp.where(reached & (low < high), k, high)
         low = jnp.where(~reached & (low < high), k + 1, low)
         middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        k = jnp.where(reached, high - jnp.minimum(stride, high - middle), low + jnp.minimum(stride - 1, middle - low))
+        k = jnp.where(
+            reached, high - jnp.minimum(stride, high - middle), low + jnp.minimum(stride - 1, middle - low)
+        )
         return k, low, high, 4 * jnp.minimum(stride, jnp.iinfo(k.dtype).max // 4)
 
     low, high = jnp.where(trivial, end, low), jnp.where(trivial, end, high)

@@ -26,7 +26,12 @@ class Urn(NamedTuple):
         g, b, n = (x.astype(by_width(good, jnp.uint32, jnp.uint64)) for x in (good, bad, draws))
         total = jnp.maximum(g + b, 1).astype(dtype)
         drawn, left = n.astype(dtype) / total, (g + b - n).astype(dtype) / total
-        expected = g.astype(dtype) * drawn, g.astype(dtype) * left, b.astype(dtype) * drawn, b.astype(dtype) * left
+        expected = (
+            g.astype(dtype) * drawn,
+            g.astype(dtype) * left,
+            b.astype(dtype) * drawn,
+            b.astype(dtype) * left,
+        )
         return cls(good, bad, draws, centers.of_ratio(g, n, g + b, dtype), expected)
 
     @property

@@ -50,7 +50,7 @@ class Wide(NamedTuple):
             return jnp.sum(x, axis=-1, keepdims=True, dtype=x.dtype)
 
         step = 32 - self.low.shape[-1].bit_length()
-        exact, shift = Wide(jnp.zeros_like(self.low[..., :1]), jnp.zeros_like(self.low[..., :1])), 32
+        exact, shift = (Wide(jnp.zeros_like(self.low[..., :1]), jnp.zeros_like(self.low[..., :1])), 32)
         while shift:
             bits = min(step, shift)
             shift -= bits

@@ -36,8 +36,12 @@ def check_sampler(draw, sharding):
 
 
 def check_expectation(mesh):
-    estimate = lambda s, mesh: jv.expectation(jax.random.key(1), jnp.square, jv.Normal(0.0, s), 100_001, mesh=mesh).mean
-    np.testing.assert_allclose(jax.value_and_grad(estimate)(2.0, mesh), jax.value_and_grad(estimate)(2.0, None), rtol=1e-6)
+    estimate = lambda s, mesh: (
+        jv.expectation(jax.random.key(1), jnp.square, jv.Normal(0.0, s), 100_001, mesh=mesh).mean
+    )
+    np.testing.assert_allclose(
+        jax.value_and_grad(estimate)(2.0, mesh), jax.value_and_grad(estimate)(2.0, None), rtol=1e-6
+    )
 
 
 def device_counts():
@@ -99,10 +103,18 @@ def inside_shard_map():
 
 def two_processes(port, rank):
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
-    jax.distributed.initialize(f"127.0.0.1:{port}", 2, int(rank), cluster_detection_method="deactivate", coordinator_bind_address=f"127.0.0.1:{port}")
+    jax.distributed.initialize(
+        f"127.0.0.1:{port}",
+        2,
+        int(rank),
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=f"127.0.0.1:{port}",
+    )
     assert jax.process_count() == 2
     mesh = mesh_of(jax.device_count())
-    check_sampler(lambda key, **options: jv.Gamma(2.5).sample(key, 4000, **options), NamedSharding(mesh, P("x")))
+    check_sampler(
+        lambda key, **options: jv.Gamma(2.5).sample(key, 4000, **options), NamedSharding(mesh, P("x"))
+    )
     check_expectation(mesh)
     jax.distributed.shutdown()
 

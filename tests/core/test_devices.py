@@ -14,7 +14,9 @@ from tests.helpers import slow
 def started(*arguments, devices):
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     command = [sys.executable, "-m", "tests.core.on_devices", *map(str, arguments)]
-    with subprocess.Popen(command, cwd=Path(__file__).parents[2], env=environment, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        command, cwd=Path(__file__).parents[2], env=environment, stderr=subprocess.PIPE, text=True
+    ) as process:
         try:
             yield process
         finally:
@@ -26,7 +28,9 @@ def assert_succeeds(process):
     assert process.returncode == 0, errors[-3000:]
 
 
-@pytest.mark.parametrize("check", ["device_counts", slow("samplers"), slow("sharded_parameters"), slow("inside_shard_map")])
+@pytest.mark.parametrize(
+    "check", ["device_counts", slow("samplers"), slow("sharded_parameters"), slow("inside_shard_map")]
+)
 def test_on_eight_simulated_devices(check):
     with started(check, devices=8) as process:
         assert_succeeds(process)
@@ -36,6 +40,9 @@ def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    with started("two_processes", port, 0, devices=1) as first, started("two_processes", port, 1, devices=1) as second:
+    with (
+        started("two_processes", port, 0, devices=1) as first,
+        started("two_processes", port, 1, devices=1) as second,
+    ):
         assert_succeeds(first)
         assert_succeeds(second)

@@ -16,7 +16,11 @@ def attempt(stream, number, rate):
 
 def test_values_do_not_depend_on_the_schedule(key):
     stream = Stream.of(key).replace(shape=(5003,))
-    gathered = jax.jit(lambda rate: engine.retry(attempt, stream, rate, engine.all_failed(stream, jnp.int32), max_rounds=5000))
+    gathered = jax.jit(
+        lambda rate: engine.retry(
+            attempt, stream, rate, engine.all_failed(stream, jnp.int32), max_rounds=5000
+        )
+    )
     every_round = jax.jit(lambda rate: jax.vmap(lambda r: attempt(stream.fold(r), r, rate))(jnp.arange(2500)))
     for rate in (0.99, 0.5, 0.01, np.geomspace(0.01, 1, 5003)):
         rate = np.broadcast_to(rate, 5003).astype(np.float32)
@@ -31,7 +35,11 @@ def test_hopeless_positions_fail_alone(key):
 
 
 def test_fill_where_sees_only_the_positions_asked_for():
-    fill = jax.jit(lambda mask: fill_where(mask, lambda index: jnp.where(jnp.all(mask[index]), index, -2), jnp.full(1001, -1)))
+    fill = jax.jit(
+        lambda mask: fill_where(
+            mask, lambda index: jnp.where(jnp.all(mask[index]), index, -2), jnp.full(1001, -1)
+        )
+    )
     for share in (0, 0.01, 0.6, 1):
         mask = np.random.default_rng(0).random(1001) < share
         np.testing.assert_array_equal(fill(mask), np.where(mask, np.arange(1001), -1))

@@ -17,8 +17,14 @@ MISTAKES = {
     "batch of legacy keys": (lambda: NORMAL.sample(jax.random.split(jax.random.PRNGKey(0))), "batch of keys"),
     "shape before key": (lambda: NORMAL.sample((3,), KEY), "key comes first"),
     "function before key": (lambda: jv.inverse_transform(jnp.sqrt, KEY), "key comes first"),
-    "proposal before target": (lambda: jv.rejection(KEY, NORMAL, jnp.sin, 0.0), "proposal must be a jaxvariates distribution"),
-    "distribution before f": (lambda: jv.expectation(KEY, NORMAL, jnp.sin, 10), "must be a jaxvariates distribution"),
+    "proposal before target": (
+        lambda: jv.rejection(KEY, NORMAL, jnp.sin, 0.0),
+        "proposal must be a jaxvariates distribution",
+    ),
+    "distribution before f": (
+        lambda: jv.expectation(KEY, NORMAL, jnp.sin, 10),
+        "must be a jaxvariates distribution",
+    ),
     "weights for a table": (lambda: jv.alias(KEY, [1, 2]), "alias_table"),
     "traced shape": (lambda: jax.jit(lambda n: NORMAL.sample(KEY, (n,)))(3), "static"),
     "float shape": (lambda: NORMAL.sample(KEY, 1e3), "shape must be an int"),
@@ -51,7 +57,7 @@ MISTAKES = {
     "too many dimensions": (lambda: NORMAL.sample(KEY, (2, 5000), scheme="sobol"), "4096 dimensions"),
     "too many terms": (lambda: jv.Sum(NORMAL, count=10**9), r"2\^24"),
     "density without an inverse": (lambda: jv.Transformed(NORMAL, jnp.exp).log_prob(1.0), "inverse"),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize(("mistake", "message"), MISTAKES.values(), ids=MISTAKES)
@@ -60,9 +66,16 @@ def test_the_message_names_the_cause(mistake, message):
         mistake()
 
 
-@pytest.mark.parametrize("scale", [[1, 2], (1.0, 2.0), np.array([1, 2]), np.float16([1, 2]), pd.Series([1.0, 2.0]), [jnp.float32(1), 2]], ids=repr)
+@pytest.mark.parametrize(
+    "scale",
+    [[1, 2], (1.0, 2.0), np.array([1, 2]), np.float16([1, 2]), pd.Series([1.0, 2.0]), [jnp.float32(1), 2]],
+    ids=repr,
+)
 def test_ordinary_input_works(scale):
-    np.testing.assert_array_equal(jv.Normal(np.int8(0), scale).sample(KEY, np.int64(3)), jv.Normal(0.0, jnp.array([1.0, 2.0])).sample(KEY, [3]))
+    np.testing.assert_array_equal(
+        jv.Normal(np.int8(0), scale).sample(KEY, np.int64(3)),
+        jv.Normal(0.0, jnp.array([1.0, 2.0])).sample(KEY, [3]),
+    )
 
 
 def test_a_new_value_or_closure_does_not_recompile(caplog):

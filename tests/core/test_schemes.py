@@ -13,7 +13,10 @@ SCHEMES = ["inversion", "antithetic", "latin_hypercube", "sobol"]
 
 
 def is_stratified(u):
-    return np.array_equal(np.sort(np.floor(np.asarray(u, np.float64) * len(u)), axis=0).T, np.broadcast_to(np.arange(len(u)), u.T.shape))
+    return np.array_equal(
+        np.sort(np.floor(np.asarray(u, np.float64) * len(u)), axis=0).T,
+        np.broadcast_to(np.arange(len(u)), u.T.shape),
+    )
 
 
 def test_unscrambled_points_are_joe_and_kuos():
@@ -21,7 +24,10 @@ def test_unscrambled_points_are_joe_and_kuos():
     ours = sobol.points(row ^ (row >> 1), jnp.arange(4096, dtype=jnp.uint32)[None], 4096)
     np.testing.assert_array_equal(np.asarray(ours) / 2**32, stats.qmc.Sobol(4096, scramble=False).random(512))
     far = stats.qmc.Sobol(40, scramble=False).fast_forward(2**21).random(1)
-    np.testing.assert_array_equal(np.asarray(sobol.points(jnp.uint32([[3 << 20]]), jnp.arange(40, dtype=jnp.uint32)[None], 40)) / 2**32, far)
+    np.testing.assert_array_equal(
+        np.asarray(sobol.points(jnp.uint32([[3 << 20]]), jnp.arange(40, dtype=jnp.uint32)[None], 40)) / 2**32,
+        far,
+    )
 
 
 def test_scrambled_points_are_a_net(key, x64):
@@ -37,7 +43,9 @@ def test_latin_hypercubes(key, rows, x64):
     assert is_stratified(u)
     assert_fits(u[0], stats.uniform)
     if rows > 100:
-        assert_fits(np.sqrt(rows - 1) * np.mean((u[:, ::2] - 0.5) * (u[:, 1::2] - 0.5), axis=0) * 12, stats.norm)
+        assert_fits(
+            np.sqrt(rows - 1) * np.mean((u[:, ::2] - 0.5) * (u[:, 1::2] - 0.5), axis=0) * 12, stats.norm
+        )
 
 
 def test_antithetic_rows_mirror(key):
@@ -48,7 +56,10 @@ def test_antithetic_rows_mirror(key):
 
 @pytest.mark.parametrize("scheme", ["antithetic", "sobol"])
 def test_schemes_resume_from_an_offset(key, scheme):
-    assert_same_draws(jv.Uniform().sample(key, (30, 2), scheme=scheme, offset=71), jv.Uniform().sample(key, (101, 2), scheme=scheme)[71:])
+    assert_same_draws(
+        jv.Uniform().sample(key, (30, 2), scheme=scheme, offset=71),
+        jv.Uniform().sample(key, (101, 2), scheme=scheme)[71:],
+    )
 
 
 def test_each_coordinate_of_a_normal_vector_has_a_dimension(key):
@@ -64,7 +75,9 @@ def test_every_scheme_is_the_quantile_of_the_same_uniforms(case, key):
     for scheme in SCHEMES if case.quick else ["sobol"]:
         x = np.asarray(jax.jit(lambda d, scheme=scheme: d.sample(key, 256, scheme=scheme))(dist))
         u = np.asarray(jv.Uniform().sample(key, 256, scheme=scheme))
-        assert np.all(reference.cdf(x) > u - 5e-5) and np.all(reference.cdf(x - (x.dtype.kind == "i")) < u + 5e-5)
+        assert np.all(reference.cdf(x) > u - 5e-5) and np.all(
+            reference.cdf(x - (x.dtype.kind == "i")) < u + 5e-5
+        )
 
 
 def test_gradients_pass_through_a_scheme(key):

@@ -62,9 +62,15 @@ def test_rounds_at_one_position_are_independent(key):
     assert_independent(words[1:], words[:-1])
 
 
-@pytest.mark.parametrize("keys", [lambda: jax.vmap(jax.random.key)(jnp.arange(N)), lambda: jax.random.split(jax.random.key(1), N)], ids=["seeds", "split"])
+@pytest.mark.parametrize(
+    "keys",
+    [lambda: jax.vmap(jax.random.key)(jnp.arange(N)), lambda: jax.random.split(jax.random.key(1), N)],
+    ids=["seeds", "split"],
+)
 def test_neighbouring_keys_are_independent(keys):
-    first, second = jax.vmap(lambda k: (opened(k, 2).fold(0).bits().high, opened(k, 2).fold(1).bits().high))(keys())
+    first, second = jax.vmap(lambda k: (opened(k, 2).fold(0).bits().high, opened(k, 2).fold(1).bits().high))(
+        keys()
+    )
     assert_independent(first[1:, 0], first[:-1, 0])
     assert_independent(first[1:, 0], first[:-1, 1])
     assert_independent(first[1:, 0], second[:-1, 0])

@@ -56,7 +56,11 @@ def test_u_error_measures_a_wrong_quantile():
     assert u_error(jv.Geometric(0.3)) < 1e-6
 
 
-@pytest.mark.parametrize("dist", [jv.Cauchy(), jv.Geometric(0.3), jv.Geometric(1e-3), jv.Censored(jv.Exponential(), high=1.0)], ids=repr)
+@pytest.mark.parametrize(
+    "dist",
+    [jv.Cauchy(), jv.Geometric(0.3), jv.Geometric(1e-3), jv.Censored(jv.Exponential(), high=1.0)],
+    ids=repr,
+)
 def test_the_q_q_plot_lies_on_its_line(key, dist):
     histogram, q_q = plot(dist.sample(key, 5000), dist).axes
     expected, observed = q_q.lines[0].get_data()

@@ -74,14 +74,22 @@ def test_a_sum_with_heavy_tails_says_why_it_has_no_cdf():
 def test_gamma_mixed_poisson_is_negative_binomial(key):
     law = jv.Compound(jv.Gamma(3, 0.5), jv.Poisson)
     assert_fits(law.sample(key, N), stats.nbinom(3, 1 / 3))
-    np.testing.assert_allclose(law.log_prob(np.arange(20)), stats.nbinom.logpmf(np.arange(20), 3, 1 / 3), atol=2e-5)
+    np.testing.assert_allclose(
+        law.log_prob(np.arange(20)), stats.nbinom.logpmf(np.arange(20), 3, 1 / 3), atol=2e-5
+    )
 
 
 def test_reflected_and_rescaled_counts():
     k = np.arange(-12, 5)
-    np.testing.assert_allclose(jv.Affine(jv.Geometric(0.3), 3, -2).cdf(k), stats.geom(0.3, -1).sf(np.ceil((3 - k) / 2) - 1), rtol=1e-5)
+    np.testing.assert_allclose(
+        jv.Affine(jv.Geometric(0.3), 3, -2).cdf(k),
+        stats.geom(0.3, -1).sf(np.ceil((3 - k) / 2) - 1),
+        rtol=1e-5,
+    )
     tenths = jv.Affine(jv.Geometric(0.3), 0.7, 0.1)
-    np.testing.assert_allclose(tenths.log_prob(tenths.quantile([0.2, 0.4, 0.6])), stats.geom.logpmf([1, 2, 3], 0.3), rtol=1e-5)
+    np.testing.assert_allclose(
+        tenths.log_prob(tenths.quantile([0.2, 0.4, 0.6])), stats.geom.logpmf([1, 2, 3], 0.3), rtol=1e-5
+    )
 
 
 def test_a_decreasing_map():
@@ -106,17 +114,34 @@ def test_copula_has_its_correlation_and_density(key):
     x = np.asarray(law.sample(key, N), np.float64)
     z = np.stack([stats.norm.isf(np.exp(-x[:, 0])), (x[:, 1] - 1) / 2], axis=1)
     assert_mean(z.prod(axis=1), 0.7)
-    expected = stats.multivariate_normal(cov=correlation).logpdf(z) - stats.norm.logpdf(z[:, 0]) - x[:, 0] - np.log(2)
+    expected = (
+        stats.multivariate_normal(cov=correlation).logpdf(z)
+        - stats.norm.logpdf(z[:, 0])
+        - x[:, 0]
+        - np.log(2)
+    )
     np.testing.assert_allclose(law.log_prob(x[:50]), expected[:50], atol=1e-4)
 
 
 @pytest.mark.parametrize(
     ("law", "reference", "x"),
     [
-        (jv.MultivariateNormal([1, 2], [[2, 0.5], [0.5, 1]]), stats.multivariate_normal([1, 2], [[2, 0.5], [0.5, 1]]).logpdf, [0.3, 4.0]),
+        (
+            jv.MultivariateNormal([1, 2], [[2, 0.5], [0.5, 1]]),
+            stats.multivariate_normal([1, 2], [[2, 0.5], [0.5, 1]]).logpdf,
+            [0.3, 4.0],
+        ),
         (jv.Dirichlet([0.5, 2, 300]), stats.dirichlet([0.5, 2, 300]).logpdf, [2.0**-9, 2.0**-9, 1 - 2.0**-8]),
-        (jv.Multinomial(10**6, [1, 3, 0]), stats.multinomial(10**6, [0.25, 0.75, 0]).logpmf, [250_300, 749_700, 0]),
-        (jv.MultivariateHypergeometric([5, 9, 4], 6), stats.multivariate_hypergeom([5, 9, 4], 6).logpmf, [1, 3, 2]),
+        (
+            jv.Multinomial(10**6, [1, 3, 0]),
+            stats.multinomial(10**6, [0.25, 0.75, 0]).logpmf,
+            [250_300, 749_700, 0],
+        ),
+        (
+            jv.MultivariateHypergeometric([5, 9, 4], 6),
+            stats.multivariate_hypergeom([5, 9, 4], 6).logpmf,
+            [1, 3, 2],
+        ),
     ],
 )
 def test_vector_densities(law, reference, x):

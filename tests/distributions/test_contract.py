@@ -62,7 +62,9 @@ def test_functions_match_scipy(case, precision):
     double = precision == np.float64
     rtol, atol = (1e-11 if double else 1e-5), (case.u_error or (0, 0))[int(double)]
     levels = LEVELS[2:] if case.u_error else LEVELS
-    p = np.broadcast_to(levels.reshape((-1,) + (1,) * case.batched), (len(levels), *dist.batch_shape)).astype(precision)
+    p = np.broadcast_to(levels.reshape((-1,) + (1,) * case.batched), (len(levels), *dist.batch_shape)).astype(
+        precision
+    )
     # Both halves go through one compiled call: p for the lower tail, and 1 - p by isf.
     x = np.concatenate([np.asarray(dist.quantile(p)), np.asarray(dist.isf(p))[::-1]])
     upper = np.concatenate([np.zeros(p.shape, bool), np.ones(p.shape, bool)])
@@ -73,9 +75,15 @@ def test_functions_match_scipy(case, precision):
         if x.dtype.kind == "f":
             limits = np.finfo(precision)
             step = rtol * np.abs(x.astype(np.float64)) + 2 * float(limits.tiny)
-            before, after = np.where(np.isinf(x), np.sign(x) * limits.max / 2, x - step), np.where(np.isinf(x), x, x + step)
-            before, after = np.where(np.isneginf(x), -np.inf, before), np.where(np.isneginf(x), -limits.max / 2, after)
-            regular = (np.abs(x) < limits.max / 2) & ((np.abs(x) > 1e3 * limits.tiny))
+            before, after = (
+                np.where(np.isinf(x), np.sign(x) * limits.max / 2, x - step),
+                np.where(np.isinf(x), x, x + step),
+            )
+            before, after = (
+                np.where(np.isneginf(x), -np.inf, before),
+                np.where(np.isneginf(x), -limits.max / 2, after),
+            )
+            regular = (np.abs(x) < limits.max / 2) & (np.abs(x) > 1e3 * limits.tiny)
         else:
             step = np.floor(rtol * np.abs(x.astype(np.float64)))
             before, after = x - 1.0 - step, np.where(x == np.iinfo(x.dtype).max, np.inf, x + step)
@@ -84,7 +92,11 @@ def test_functions_match_scipy(case, precision):
         slack = wanted * (1 - np.log(wanted)) * rtol / 10 + atol
         least = np.where(upper, reference.sf(after), reference.cdf(before))
         most = np.where(upper, reference.sf(before), reference.cdf(after))
-        assert np.all((least <= wanted + slack) & (most >= wanted - slack)), (x, least / wanted, most / wanted)
+        assert np.all((least <= wanted + slack) & (most >= wanted - slack)), (
+            x,
+            least / wanted,
+            most / wanted,
+        )
 
         point = x.astype(np.float64)
         log_density = getattr(reference, "logpdf" if x.dtype.kind == "f" else "logpmf")
@@ -98,21 +110,38 @@ def test_functions_match_scipy(case, precision):
         moved = {
             "log_cdf": spread * np.exp(expected["log_prob"] - expected["log_cdf"]),
             "log_sf": spread * np.exp(expected["log_prob"] - expected["log_sf"]),
-            "log_prob": np.abs(log_density(point + spread) - log_density(point - spread)) if x.dtype.kind == "f" else 0,
+            "log_prob": np.abs(log_density(point + spread) - log_density(point - spread))
+            if x.dtype.kind == "f"
+            else 0,
         }
         for name, value in expected.items():
             actual = np.asarray(getattr(dist, name)(x), np.float64)
             allowed = rtol * (1 + np.abs(value) / 5) + np.nan_to_num(moved[name], nan=np.inf)
             # SciPy's own log-densities cancel at large parameters.
-            allowed += 1e-14 * max(float(np.max(np.abs(a))) for a in parameters if np.max(np.abs(a)) < 1e7 or a is parameters[0]) * (name == "log_prob")
-            close = (np.abs(actual - value) <= allowed) | (np.abs(np.exp(actual) - np.exp(value)) <= atol * (30 if name == "log_prob" else 1))
+            allowed += (
+                1e-14
+                * max(
+                    float(np.max(np.abs(a)))
+                    for a in parameters
+                    if np.max(np.abs(a)) < 1e7 or a is parameters[0]
+                )
+                * (name == "log_prob")
+            )
+            close = (np.abs(actual - value) <= allowed) | (
+                np.abs(np.exp(actual) - np.exp(value)) <= atol * (30 if name == "log_prob" else 1)
+            )
             assert np.all(close | (actual == value) | ~regular), (name, actual - value)
 
         for actual, value in ((dist.mean(), reference.mean()), (dist.variance(), reference.var())):
             finite = np.isfinite(value)
             assert np.array_equal(np.isfinite(actual), np.broadcast_to(finite, actual.shape))
             tolerance = (1e-7 if case.u_error else 1e-9) if double else 1e-4
-            np.testing.assert_allclose(np.where(finite, actual, 0), np.where(finite, value, 0), rtol=tolerance, atol=tolerance * 1e-2 * (np.abs(value) < 1e-30).any())
+            np.testing.assert_allclose(
+                np.where(finite, actual, 0),
+                np.where(finite, value, 0),
+                rtol=tolerance,
+                atol=tolerance * 1e-2 * (np.abs(value) < 1e-30).any(),
+            )
 
 
 @cases()
@@ -131,7 +160,9 @@ def test_a_variate_depends_on_its_position_alone(case, key):
     if case.batched:
         assert_same_draws(case.make(*(np.full(100, p) for p in parameters)).sample(key), long[:100])
     keys = jax.random.split(key, 3)
-    assert_same_draws(jax.vmap(lambda k: dist.sample(k, 100))(keys), np.stack([dist.sample(k, 100) for k in keys]))
+    assert_same_draws(
+        jax.vmap(lambda k: dist.sample(k, 100))(keys), np.stack([dist.sample(k, 100) for k in keys])
+    )
 
 
 @cases()
@@ -145,7 +176,10 @@ def test_keys_shapes_and_dtypes(case):
     assert narrow.dtype == jnp.bfloat16
     np.testing.assert_allclose(narrow.astype(np.float32), typed, rtol=2**-6, atol=1e-6)
     low, high = dist.support
-    assert np.all((np.asarray(narrow, np.float32) >= np.asarray(low)) & (np.asarray(narrow, np.float32) <= np.asarray(high)))
+    assert np.all(
+        (np.asarray(narrow, np.float32) >= np.asarray(low))
+        & (np.asarray(narrow, np.float32) <= np.asarray(high))
+    )
 
 
 @cases(everything_quick=True)
@@ -161,10 +195,10 @@ def test_concrete_bad_parameters_raise(case):
 
 @cases(everything_quick=True)
 def test_lowers_for_cuda_and_tpu_without_callbacks_or_64_bit_types(case, key):
-    draw = jax.jit(lambda k, *p: case.make(*p).sample(k, 2000))
+    draw = jax.jit(lambda k, *p: case.make(*p).sample(k, 3000))
     text = jax.export.export(draw, platforms=["cuda", "tpu"])(key, *ordinary(case)).mlir_module()
     assert not re.search(r"custom_call @\w*callback", text)
-    assert "xf64>" not in text and "<f64>" not in text and "2000xi64>" not in text and "xui64>" not in text
+    assert "xf64>" not in text and "<f64>" not in text and "3000xi64>" not in text and "xui64>" not in text
 
 
 @cases()

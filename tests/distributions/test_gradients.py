@@ -15,9 +15,21 @@ from tests.helpers import assert_mean, slow
 N = 50_000
 KEY = jax.random.key(5)
 COUNTS = {name for name, case in CASES.items() if "counts" in name} | {
-    "Bernoulli", "DiscreteUniform", "Binomial", "Poisson", "Geometric", "Geometric-trials", "NegativeBinomial", "Hypergeometric",
-    "Zipf", "LogSeries", "Categorical", "from_log_pmf", "Multinomial", "MultivariateHypergeometric",
-}  # fmt: skip
+    "Bernoulli",
+    "DiscreteUniform",
+    "Binomial",
+    "Poisson",
+    "Geometric",
+    "Geometric-trials",
+    "NegativeBinomial",
+    "Hypergeometric",
+    "Zipf",
+    "LogSeries",
+    "Categorical",
+    "from_log_pmf",
+    "Multinomial",
+    "MultivariateHypergeometric",
+}
 
 
 def derivatives(draw, *parameters):
@@ -29,7 +41,9 @@ def split_parameters(case, dtype):
     """The ordinary point's float parameters, and a function that puts the integers back."""
     parameters = [array[0] for array in case.arrays(dtype)]
     places = [i for i, p in enumerate(parameters) if p.dtype.kind == "f"]
-    return [parameters[i] for i in places], lambda values: [values[places.index(i)] if i in places else p for i, p in enumerate(parameters)]
+    return [parameters[i] for i in places], lambda values: [
+        values[places.index(i)] if i in places else p for i, p in enumerate(parameters)
+    ]
 
 
 def numerical(function, values, i, step=1e-4):
@@ -62,35 +76,79 @@ def test_every_parameter_of_every_continuous_law(case, precision):
             assert_mean(slopes + 1, numerical(lambda v: frozen(v).mean(), values, i) + 1)
         if case.follows_quantile and case in SCALARS.values():
             inner = x[:200][np.abs(frozen(values).cdf(x[:200]) - 0.5) < 0.48]
-            exact = -numerical(lambda v, inner=inner: frozen(v).cdf(inner), values, i, 1e-5) / np.exp(frozen(values).logpdf(inner))
+            exact = -numerical(lambda v, inner=inner: frozen(v).cdf(inner), values, i, 1e-5) / np.exp(
+                frozen(values).logpdf(inner)
+            )
             tolerance = 1e-4 if precision == np.float32 else 1e-7
-            np.testing.assert_allclose(slopes[:200][np.isin(x[:200], inner)], exact, rtol=tolerance, atol=tolerance)
+            np.testing.assert_allclose(
+                slopes[:200][np.isin(x[:200], inner)], exact, rtol=tolerance, atol=tolerance
+            )
 
 
-@cases({name: case for name, case in CASES.items() if name in COUNTS and not all(isinstance(p[0], int) for p in case.parameters)})
+@cases(
+    {
+        name: case
+        for name, case in CASES.items()
+        if name in COUNTS and not all(isinstance(p[0], int) for p in case.parameters)
+    }
+)
 def test_every_parameter_of_every_count(case):
     values, complete = split_parameters(case, np.float32)
-    estimate = lambda key, values: jv.expectation(key, lambda k: k.ravel()[0], case.make(*complete(values)), 4000).mean
+    estimate = lambda key, values: (
+        jv.expectation(key, lambda k: k.ravel()[0], case.make(*complete(values)), 4000).mean
+    )
     gradient = jax.jit(jax.grad(estimate, 1))
     runs = np.array([gradient(key, values) for key in jax.random.split(KEY, 40)])
     for i in range(len(values)):
         expected = numerical(lambda v: case.frozen([np.asarray(p) for p in complete(v)]).mean(), values, i)
-        assert runs[:, i].mean() == pytest.approx(expected, abs=6 * runs[:, i].std() / math.sqrt(40) + 1e-4 * abs(expected))
+        assert runs[:, i].mean() == pytest.approx(
+            expected, abs=6 * runs[:, i].std() / math.sqrt(40) + 1e-4 * abs(expected)
+        )
 
 
-@pytest.mark.parametrize("name", ["Beta", slow("StudentT"), slow("Gamma"), slow("VonMises"), slow("Mixture"), slow("NoncentralChiSquared"), slow("from_log_pdf")])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "Beta",
+        slow("StudentT"),
+        slow("Gamma"),
+        slow("VonMises"),
+        slow("Mixture"),
+        slow("NoncentralChiSquared"),
+        slow("from_log_pdf"),
+    ],
+)
 def test_functions_differentiate_in_their_parameters(name):
     case = SCALARS[name]
     values, complete = split_parameters(case, np.float32)
     frozen = lambda values: case.frozen([np.asarray(v) for v in values])
     x = float(case.make(*values).quantile(0.3))
-    actual = jax.jit(jax.jacrev(lambda v: (lambda d: jnp.stack([d.cdf(x), d.log_prob(x), d.quantile(0.3)]))(case.make(*v))))(values)
+    actual = jax.jit(
+        jax.jacrev(lambda v: (lambda d: jnp.stack([d.cdf(x), d.log_prob(x), d.quantile(0.3)]))(case.make(*v)))
+    )(values)
     for i, row in enumerate(actual):
         cdf = numerical(lambda v: frozen(v).cdf(x), values, i)
-        np.testing.assert_allclose(row, [cdf, numerical(lambda v: frozen(v).logpdf(x), values, i), -cdf / np.exp(frozen(values).logpdf(x))], rtol=2e-4, atol=2e-6)
+        np.testing.assert_allclose(
+            row,
+            [
+                cdf,
+                numerical(lambda v: frozen(v).logpdf(x), values, i),
+                -cdf / np.exp(frozen(values).logpdf(x)),
+            ],
+            rtol=2e-4,
+            atol=2e-6,
+        )
 
 
-@pytest.mark.parametrize("modes", [(jax.grad, jax.grad), slow((jax.jacfwd, jax.grad)), slow((jax.grad, jax.jacfwd)), slow((jax.jacfwd, jax.jacfwd))])
+@pytest.mark.parametrize(
+    "modes",
+    [
+        (jax.grad, jax.grad),
+        slow((jax.jacfwd, jax.grad)),
+        slow((jax.grad, jax.jacfwd)),
+        slow((jax.jacfwd, jax.jacfwd)),
+    ],
+)
 def test_second_derivative_of_a_gamma_draw(modes):
     mean_log = lambda a: jnp.log(jv.Gamma(a).sample(KEY, N)).mean()
     assert jax.jit(modes[0](modes[1](mean_log)))(2.5) == pytest.approx(-0.23620, abs=3e-3)
@@ -118,8 +176,30 @@ def by_rejection(t):
         (lambda c: jv.Censored(jv.Exponential(), high=c).sample(KEY, N), (1.0,), (1 / math.e,)),
         slow(lambda b: jv.from_log_pdf(lambda x: jnp.log(x), (0, b)).sample(KEY, N), (2.0,), (2 / 3,)),
         slow(lambda b: jv.rejection(KEY, jnp.log, jv.Uniform(0, b), 2.0, N), (2.0,), (2 / 3,)),
-        slow(lambda c: jv.from_pdf(lambda x: jnp.where(x < c, 3.0, 1.0), (0, 2), breakpoints=[c]).sample(KEY, N), (1.0,), (1 / 8,)),
-        slow(lambda c: jv.GaussianCopula([jv.Normal(), jv.Normal()], [[1.0, c], [c, 1.0]]).sample(KEY, N).prod(axis=1), (0.3,), (1,)),
+        slow(
+            lambda c: jv.from_pdf(lambda x: jnp.where(x < c, 3.0, 1.0), (0, 2), breakpoints=[c]).sample(
+                KEY, N
+            ),
+            (1.0,),
+            (1 / 8,),
+        ),
+        slow(
+            lambda c: (
+                jv.GaussianCopula([jv.Normal(), jv.Normal()], [[1.0, c], [c, 1.0]])
+                .sample(KEY, N)
+                .prod(axis=1)
+            ),
+            (0.3,),
+            (1,),
+        ),
+        slow(
+            lambda a: jv.Truncated(jv.from_quantile(lambda u: -jnp.log1p(-u)), a, 3 + a).sample(KEY, N),
+            (1.0,),
+            (1,),
+        ),
+        slow(
+            lambda a: jv.Truncated(jv.from_cdf(lambda x: x / a, (0, a)), 0.5).sample(KEY, N), (2.0,), (0.5,)
+        ),
         slow(lambda r: jv.Sum(jv.Exponential(r), count=jv.Poisson(3)).sample(KEY, N), (2.0,), (-0.75,)),
         slow(lambda m: jv.Mixture([1, 3], [jv.Gamma(m), jv.Uniform(-3, -2)]).sample(KEY, N), (2.0,), (0.25,)),
     ],
@@ -133,7 +213,11 @@ def test_known_derivatives(draw, at, expected):
 @pytest.mark.parametrize(
     ("draw", "at", "expected"),
     [
-        (lambda t: jv.from_log_pdf(quartic(t)).sample(KEY, N) ** 2, 1.0, 0.75 * special.gamma(0.75) / special.gamma(0.25)),
+        (
+            lambda t: jv.from_log_pdf(quartic(t)).sample(KEY, N) ** 2,
+            1.0,
+            0.75 * special.gamma(0.75) / special.gamma(0.25),
+        ),
         (lambda t: by_rejection(t) ** 2, 1.0, 0.75 * special.gamma(0.75) / special.gamma(0.25)),
         (lambda w: jv.Mixture([w**2, 1 - w**2], [jv.Normal(-0.5), jv.Normal(0.5)]).sample(KEY, N), 0.6, -2),
         (lambda a: jv.Truncated(jv.Exponential(), a).sample(KEY, N) ** 2, 1.0, 2),
@@ -148,15 +232,22 @@ def test_known_second_derivatives(draw, at, expected):
 
 
 def test_gradients_stay_finite_at_the_extremes():
-    assert np.isfinite(jax.grad(lambda a: jv.Dirichlet(a).sample(KEY, 500)[:, 0].sum())(jnp.array([1e-30, 1.0, 1e-4]))).all()
+    assert np.isfinite(
+        jax.grad(lambda a: jv.Dirichlet(a).sample(KEY, 500)[:, 0].sum())(jnp.array([1e-30, 1.0, 1e-4]))
+    ).all()
     bounds = jnp.array([-jnp.inf, 40.0]), jnp.array([jnp.inf, jnp.inf])
-    gradients = jax.grad(lambda m, a, b: jv.Truncated(jv.Normal(m), a, b).sample(KEY, 500).mean(axis=0).sum(), (0, 1, 2))(jnp.zeros(2), *bounds)
+    gradients = jax.grad(
+        lambda m, a, b: jv.Truncated(jv.Normal(m), a, b).sample(KEY, 500).mean(axis=0).sum(), (0, 1, 2)
+    )(jnp.zeros(2), *bounds)
     np.testing.assert_allclose(gradients, [[1, 0], [0, 1], [0, 0]], atol=3e-3)
 
 
 def test_gamma_gradient_at_every_concentration():
     a = np.array([1e-4, 0.01, 0.3, 1, 2.5, 40, 1e4, 1e8], np.float32)
-    log_x, slopes = (np.asarray(y, np.float64) for y in jax.jvp(lambda a: jv.LogGamma(a).sample(KEY, 500), (a,), (np.ones_like(a),)))
+    log_x, slopes = (
+        np.asarray(y, np.float64)
+        for y in jax.jvp(lambda a: jv.LogGamma(a).sample(KEY, 500), (a,), (np.ones_like(a),))
+    )
     a, x = a.astype(np.float64), np.exp(np.maximum(log_x, -500))
     h = 1e-4 * np.minimum(a, np.sqrt(a))
     exact = (stats.gamma.sf(x, a + h) - stats.gamma.sf(x, a - h)) / (2 * h) / (stats.gamma.pdf(x, a) * x)
@@ -169,7 +260,9 @@ def vectors(w):
 
 
 REFUSED = {
-    "vector target": lambda t: jv.rejection(KEY, lambda x: -t * x @ x, jv.MultivariateNormal([0, 0], np.eye(2)), 2.0, 9),
+    "vector target": lambda t: jv.rejection(
+        KEY, lambda x: -t * x @ x, jv.MultivariateNormal([0, 0], np.eye(2)), 2.0, 9
+    ),
     "vector mixture": lambda w: vectors(w).sample(KEY, 9),
     "disjoint supports": lambda w: jv.Mixture([w, 1.0], [jv.Uniform(0, 1), jv.Uniform(2, 3)]).sample(KEY, 9),
     "all but disjoint": lambda w: jv.Mixture([w, 1.0], [jv.Normal(-50), jv.Normal(50)]).sample(KEY, 9),
@@ -179,15 +272,22 @@ REFUSED = {
     "table weights": lambda w: jv.Categorical([w, 1.0], [0.5, 1.5]).sample(KEY, 9),
     "empty bin": lambda w: jv.Histogram([w, 0.0, 1.0], [0, 1, 2, 3]).sample(KEY, 9),
     "step in a quantile": lambda p: jv.inverse_transform(KEY, lambda u: jnp.where(u < p / 2, u, u + 5), 9),
-    "moving atom": lambda c: jv.from_cdf(lambda x: 0.5 * jnp.clip(x, 0, 1) + jnp.where(x >= c / 2, 0.5, 0.0)).sample(KEY, 9),
+    "moving atom": lambda c: jv.from_cdf(
+        lambda x: 0.5 * jnp.clip(x, 0, 1) + jnp.where(x >= c / 2, 0.5, 0.0)
+    ).sample(KEY, 9),
 }
 REFUSED_SLOWLY = {
     "moving jump": lambda c: jv.from_pdf(lambda x: jnp.where(x < c, 3.0, 1.0), (0, 2)).sample(KEY, 9),
-    "mass across a gap": lambda w: jv.from_pdf(lambda x: jnp.where(x < 1, w, jnp.where(x > 2, 1.0, 0.0)), (0, 3)).sample(KEY, 9),
+    "mass across a gap": lambda w: jv.from_pdf(
+        lambda x: jnp.where(x < 1, w, jnp.where(x > 2, 1.0, 0.0)), (0, 3)
+    ).sample(KEY, 9),
 }
 
 
-@pytest.mark.parametrize("draw", [pytest.param(d, id=n) for n, d in REFUSED.items()] + [slow(d, id=n) for n, d in REFUSED_SLOWLY.items()])
+@pytest.mark.parametrize(
+    "draw",
+    [pytest.param(d, id=n) for n, d in REFUSED.items()] + [slow(d, id=n) for n, d in REFUSED_SLOWLY.items()],
+)
 def test_a_biased_gradient_raises(draw):
     with pytest.raises(NotImplementedError, match="expectation"):
         jax.grad(lambda t: draw(t).sum())(1.0)
@@ -200,7 +300,10 @@ def test_disjoint_supports_raise_under_jit_too():
 
 @pytest.mark.parametrize(
     "draw",
-    [lambda c: jv.Censored(jv.Exponential(), high=c).sample(KEY, 9), lambda w: jv.Histogram([w, 2.0], [0, 1, 2]).sample(KEY, 9)],
+    [
+        lambda c: jv.Censored(jv.Exponential(), high=c).sample(KEY, 9),
+        lambda w: jv.Histogram([w, 2.0], [0, 1, 2]).sample(KEY, 9),
+    ],
 )
 def test_a_biased_second_derivative_raises(draw):
     with pytest.raises(NotImplementedError, match="Second derivatives"):

@@ -41,7 +41,9 @@ def test_counts_in_float64(key, x64):
 
 
 def test_other_large_counts_keep_their_low_bits(key):
-    assert_spread_and_parity(jv.Hypergeometric(2 * 10**9, 2 * 10**9, 10**9).sample(key, N), 5e8, 1e9 / 4 * 3 / 4)
+    assert_spread_and_parity(
+        jv.Hypergeometric(2 * 10**9, 2 * 10**9, 10**9).sample(key, N), 5e8, 1e9 / 4 * 3 / 4
+    )
     for x in (jv.Geometric(1e-8).sample(key, N), jv.Zipf(1.05).sample(key, N)):
         large = np.asarray(x)[(x > 2**26) & (x < INT_MAX)]
         assert_count((large % 2).sum(), large.size, 0.5)
@@ -66,7 +68,9 @@ def test_tiny_and_huge_concentrations(key):
 
 def test_the_extreme_uniforms_reach_the_far_tails():
     ends = level.from_bits(wide.Wide(*np.array([[0, 2**32 - 1]] * 2, np.uint32)), np.float32)
-    np.testing.assert_allclose(jv.Normal()._from_levels(ends), stats.norm.ppf(2.0**-65) * np.array([1, -1]), rtol=1e-6)
+    np.testing.assert_allclose(
+        jv.Normal()._from_levels(ends), stats.norm.ppf(2.0**-65) * np.array([1, -1]), rtol=1e-6
+    )
     assert jv.Exponential()._from_levels(ends)[1] == pytest.approx(65 * np.log(2))
     assert jv.Bernoulli(1e-19)._from_levels(ends).tolist() == [0, 1]
 
@@ -139,7 +143,9 @@ def test_an_empty_interval(key):
     for dist, low, high in ((jv.Normal(), 2, 1), (jv.Exponential(), -2, -1), (jv.Poisson(3), 0.2, 0.8)):
         with pytest.raises(ValueError, match="empty"):
             jv.Truncated(dist, low, high)
-    x = jax.jit(lambda low: jv.Truncated(jv.Exponential(), low, jnp.array([-1.0, 1.0, 1.0])).sample(key, 5))(jnp.array([-2.0, 2.0, 0.5]))
+    x = jax.jit(lambda low: jv.Truncated(jv.Exponential(), low, jnp.array([-1.0, 1.0, 1.0])).sample(key, 5))(
+        jnp.array([-2.0, 2.0, 0.5])
+    )
     assert np.isnan(x[:, :2]).all() and np.isfinite(x[:, 2]).all()
 
 

@@ -31,7 +31,9 @@ def two(log_pdf, first, second):
 
 def bump(x, low, width, weight, box):
     z = (x - low) / width
-    return jnp.log(weight / width) + jnp.where(box > 0, jnp.where((z > 0) & (z < 1), 0, -jnp.inf), -0.5 * z * z)
+    return jnp.log(weight / width) + jnp.where(
+        box > 0, jnp.where((z > 0) & (z < 1), 0, -jnp.inf), -0.5 * z * z
+    )
 
 
 DENSITIES = {
@@ -45,9 +47,17 @@ DENSITIES = {
     "tiny scale": (general(scale=1e-9, curve=0.5), LINE, stats.norm(0, 1e-9)),
     "huge scale": (general(scale=1e9, curve=0.5), LINE, stats.norm(0, 1e9)),
     "offset": (general(curve=0.5, offset=-1e4), LINE, stats.norm()),
-    "far modes": (two(bump, (-30.0, 0.125, 0.25, 0.0), (500.0, 2.0, 0.75, 0.0)), LINE, mixture(0.25, stats.norm(-30, 0.125), stats.norm(500, 2))),
-    "gap and jumps": (two(bump, (0.125, 1.0, 0.25, 1.0), (3.0, 0.5, 0.75, 1.0)), LINE, mixture(0.25, stats.uniform(0.125, 1), stats.uniform(3, 0.5))),
-}  # fmt: skip
+    "far modes": (
+        two(bump, (-30.0, 0.125, 0.25, 0.0), (500.0, 2.0, 0.75, 0.0)),
+        LINE,
+        mixture(0.25, stats.norm(-30, 0.125), stats.norm(500, 2)),
+    ),
+    "gap and jumps": (
+        two(bump, (0.125, 1.0, 0.25, 1.0), (3.0, 0.5, 0.75, 1.0)),
+        LINE,
+        mixture(0.25, stats.uniform(0.125, 1), stats.uniform(3, 0.5)),
+    ),
+}
 
 
 @pytest.mark.parametrize(("log_pdf", "support", "reference"), DENSITIES.values(), ids=DENSITIES)
@@ -86,7 +96,9 @@ def test_a_center_finds_what_the_scan_misses():
 
 
 def test_set_up_under_vmap_fails_only_where_it_must(key):
-    x = jax.jit(jax.vmap(lambda t: jv.from_log_pdf(lambda x: -t * x * x).sample(key, 5000)))(jnp.array([0.5, 50.0, -1.0]))
+    x = jax.jit(jax.vmap(lambda t: jv.from_log_pdf(lambda x: -t * x * x).sample(key, 5000)))(
+        jnp.array([0.5, 50.0, -1.0])
+    )
     assert_fits(x[:2].T, stats.norm(0, [1, 0.1]))
     assert np.isnan(x[2]).all()
 
@@ -128,4 +140,6 @@ def test_masses_with_heavy_tails(key):
 
 def test_masses_looked_up_in_a_table():
     table = jnp.log(jnp.array([1.0, 0.0, 3.0]))
-    np.testing.assert_allclose(jv.from_log_pmf(lambda k: table[k], (0, 2)).cdf([0, 1, 2]), [0.25, 0.25, 1], rtol=1e-6)
+    np.testing.assert_allclose(
+        jv.from_log_pmf(lambda k: table[k], (0, 2)).cdf([0, 1, 2]), [0.25, 0.25, 1], rtol=1e-6
+    )

@@ -23,7 +23,18 @@ def _ordinary_promotion():
         yield
 
 
-SHAPES = {"triang": (0.3,), "truncnorm": (-1, 2), "bernoulli": (0.3,), "randint": (2, 9), "binom": (9, 0.3), "geom": (0.3,), "nbinom": (4, 0.3), "hypergeom": (20, 7, 12), "logser": (0.3,), "erlang": (3,)}
+SHAPES = {
+    "triang": (0.3,),
+    "truncnorm": (-1, 2),
+    "bernoulli": (0.3,),
+    "randint": (2, 9),
+    "binom": (9, 0.3),
+    "geom": (0.3,),
+    "nbinom": (4, 0.3),
+    "hypergeom": (20, 7, 12),
+    "logser": (0.3,),
+    "erlang": (3,),
+}
 
 
 @pytest.mark.slow
@@ -31,12 +42,18 @@ SHAPES = {"triang": (0.3,), "truncnorm": (-1, 2), "bernoulli": (0.3,), "randint"
 def test_scipy_families_are_converted_by_name(name):
     family = getattr(stats, name)
     shapes = SHAPES.get(name, (2.5, 5.5, 1.5)[: family.numargs])
-    frozen = family(*shapes, loc=2) if isinstance(family, stats.rv_discrete) else family(*shapes, loc=2, scale=3)
+    frozen = (
+        family(*shapes, loc=2) if isinstance(family, stats.rv_discrete) else family(*shapes, loc=2, scale=3)
+    )
     x = frozen.ppf([0.2, 0.7])
     np.testing.assert_allclose(from_scipy(frozen).cdf(x), frozen.cdf(x), rtol=1e-5)
 
 
-@pytest.mark.parametrize("frozen", [stats.expon(1, scale=2), stats.skewnorm(4, scale=2), stats.skellam(3, 5), slow(stats.arcsine())], ids=lambda d: d.dist.name)
+@pytest.mark.parametrize(
+    "frozen",
+    [stats.expon(1, scale=2), stats.skewnorm(4, scale=2), stats.skellam(3, 5), slow(stats.arcsine())],
+    ids=lambda d: d.dist.name,
+)
 def test_a_scipy_distribution_samples_under_jit(key, frozen):
     law = from_scipy(frozen)
     assert_fits(jax.jit(lambda key: law.sample(key, 20_000))(key), frozen)
@@ -49,7 +66,9 @@ def test_numpyro_distributions_serve_as_parts(key):
     assert_fits(gumbel.sample(key, 5000), stats.gumbel_r([0, 5], 2))
     assert_mean(jv.Mixture([1, 3], gumbel).sample(key, 5000), 3.75 + 2 * np.euler_gamma)
     assert_mean(jv.Sum([from_numpyro(nd.Normal(1, 2)), from_numpyro(nd.Logistic(2, 1))]).sample(key, 5000), 3)
-    assert_fits(jv.rejection(key, jv.Normal().log_prob, from_numpyro(nd.Logistic(0, 1)), 0.5, 500), stats.norm)
+    assert_fits(
+        jv.rejection(key, jv.Normal().log_prob, from_numpyro(nd.Logistic(0, 1)), 0.5, 500), stats.norm
+    )
 
 
 def conjugate_model(prior):
@@ -67,20 +86,29 @@ POSTERIOR = stats.gamma(3 + 6, scale=1 / (1 + 3))
 
 def test_nuts_with_a_prior_from_a_log_density(key):
     prior = jv.from_log_pdf(lambda x: 2 * jnp.log(x) - x, (0, jnp.inf))
-    mcmc = infer.MCMC(infer.NUTS(conjugate_model(lambda: prior)), num_warmup=300, num_samples=2000, progress_bar=False)
+    mcmc = infer.MCMC(
+        infer.NUTS(conjugate_model(lambda: prior)), num_warmup=300, num_samples=2000, progress_bar=False
+    )
     mcmc.run(key, WAITS)
     rate = mcmc.get_samples()["rate"]
     assert (rate.mean(), rate.std()) == pytest.approx((POSTERIOR.mean(), POSTERIOR.std()), rel=0.12)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("prior", [lambda: jv.Gamma(3.0), lambda: jv.from_log_pdf(lambda x: 2 * jnp.log(x) - x, (0, jnp.inf))])
+@pytest.mark.parametrize(
+    "prior", [lambda: jv.Gamma(3.0), lambda: jv.from_log_pdf(lambda x: 2 * jnp.log(x) - x, (0, jnp.inf))]
+)
 def test_svi_with_our_guide(key, prior):
     def guide(waits):
         a, b = (numpyro.param(name, 2.0, constraint=nd.constraints.positive) for name in "ab")
         numpyro.sample("rate", to_numpyro(jv.Gamma(a, b)))
 
-    svi = infer.SVI(conjugate_model(prior), guide, optax.adam(optax.cosine_decay_schedule(0.1, 2000)), infer.Trace_ELBO(16))
+    svi = infer.SVI(
+        conjugate_model(prior),
+        guide,
+        optax.adam(optax.cosine_decay_schedule(0.1, 2000)),
+        infer.Trace_ELBO(16),
+    )
     fitted = svi.run(key, 2000, WAITS, progress_bar=False).params
     assert (fitted["a"], fitted["b"]) == pytest.approx((9, 4), rel=0.15)
 
@@ -100,7 +128,7 @@ def test_training_inside_an_equinox_module(key):
         updates, state = optimiser.update(eqx.filter_grad(loss)(model, key), state)
         return eqx.apply_updates(model, updates), state
 
-    model, optimiser = Model(jv.Normal(), jv.Categorical.from_logits(np.zeros(20))), optax.adam(0.05)
+    model, optimiser = (Model(jv.Normal(), jv.Categorical.from_logits(np.zeros(20))), optax.adam(0.05))
     state = optimiser.init(eqx.filter(model, eqx.is_inexact_array))
     for step_key in jax.random.split(key, 300):
         model, state = step(model, state, step_key)
@@ -115,7 +143,10 @@ def double(x):
 def test_pickle_keeps_the_draws(key):
     law = jv.Mixture([1, 2], [jv.Transformed(jv.Normal(), double), jv.Exponential()])
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(law)).sample(key, 9), law.sample(key, 9))
-    assert repr(law) == "Mixture(weights=[1.0, 2.0], components=[Transformed(base=Normal(loc=0.0, scale=1.0), forward=<function double>), Exponential(rate=1.0)])"
+    assert repr(law) == (
+        "Mixture(weights=[1.0, 2.0], components=[Transformed(base=Normal(loc=0.0, scale=1.0), "
+        "forward=<function double>), Exponential(rate=1.0)])"
+    )
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,9 @@ TIGHT = math.log(2.0736)
 
 def test_a_discrete_target(key):
     log_target = lambda k: k * math.log(3) - jax.scipy.special.gammaln(k + 1)
-    x = jv.rejection(key, log_target, jv.Geometric(0.25), jv.find_log_bound(log_target, jv.Geometric(0.25)), N)
+    x = jv.rejection(
+        key, log_target, jv.Geometric(0.25), jv.find_log_bound(log_target, jv.Geometric(0.25)), N
+    )
     assert x.dtype == jnp.int32
     assert_fits(x, stats.poisson(3))
 
@@ -39,7 +41,9 @@ def test_the_squeeze_spares_evaluations(key):
         jax.debug.callback(lambda _: calls.append(1), x)
         return -0.01 * x
 
-    jv.rejection(key, counted, jv.Uniform(), 0.0, 4000, log_squeeze=lambda x: -0.011 + 0 * x).block_until_ready()
+    jv.rejection(
+        key, counted, jv.Uniform(), 0.0, 4000, log_squeeze=lambda x: -0.011 + 0 * x
+    ).block_until_ready()
     assert 0 < len(calls) < 400
 
 
@@ -72,7 +76,9 @@ def test_a_hopeless_target_gives_up(key):
 
 
 def test_max_rounds_is_exact(key):
-    info = jv.rejection(key, lambda x: math.log(0.2) + 0 * x, jv.Uniform(), 0.0, N, max_rounds=3, return_info=True)[1]
+    info = jv.rejection(
+        key, lambda x: math.log(0.2) + 0 * x, jv.Uniform(), 0.0, N, max_rounds=3, return_info=True
+    )[1]
     assert_mean(info.accepted, 1 - 0.8**3)
     assert info.acceptance_rate == pytest.approx(0.2, abs=0.01)
 
@@ -84,7 +90,9 @@ def test_an_unbounded_ratio_is_refused():
 
 def test_ratio_of_uniforms_finds_its_rectangle(key):
     for mean, scale in ((0.0, 1.0), (1000.0, 0.5), (-1e-3, 1e-5)):
-        x, info = jv.ratio_of_uniforms(key, lambda x, m=mean, s=scale: -0.5 * ((x - m) / s) ** 2 - 1e4, N, return_info=True)
+        x, info = jv.ratio_of_uniforms(
+            key, lambda x, m=mean, s=scale: -0.5 * ((x - m) / s) ** 2 - 1e4, N, return_info=True
+        )
         assert_fits(x, stats.norm(mean, scale))
         assert info.acceptance_rate == pytest.approx(math.sqrt(math.pi * math.e) / 4, abs=0.015)
 
@@ -96,12 +104,20 @@ def test_ratio_of_uniforms_refuses_a_pole(key):
 
 METHODS = {
     "inverse_transform": lambda key, t, n, **options: jv.inverse_transform(key, lambda u: u**t, n, **options),
-    "cutpoint": lambda key, t, n, **options: jv.cutpoint(key, jv.cutpoint_table(jnp.arange(40.0) + t), n, **options),
+    "cutpoint": lambda key, t, n, **options: jv.cutpoint(
+        key, jv.cutpoint_table(jnp.arange(40.0) + t), n, **options
+    ),
     "alias": lambda key, t, n, **options: jv.alias(key, jv.alias_table(jnp.arange(40.0) + t), n, **options),
-    "composition": lambda key, t, n, **options: jv.composition(key, [t, 1.0], [jv.Normal(), jax.random.uniform], n, **options),
+    "composition": lambda key, t, n, **options: jv.composition(
+        key, [t, 1.0], [jv.Normal(), jax.random.uniform], n, **options
+    ),
     "convolution": lambda key, t, n, **options: jv.convolution(key, jv.Exponential(t), n, count=3, **options),
-    "rejection": lambda key, t, n, **options: jv.rejection(key, lambda x: -t * x, jv.Uniform(), 0.0, n, **options),
-    "ratio_of_uniforms": lambda key, t, n, **options: jv.ratio_of_uniforms(key, lambda x: -t * x**4, n, **options),
+    "rejection": lambda key, t, n, **options: jv.rejection(
+        key, lambda x: -t * x, jv.Uniform(), 0.0, n, **options
+    ),
+    "ratio_of_uniforms": lambda key, t, n, **options: jv.ratio_of_uniforms(
+        key, lambda x: -t * x**4, n, **options
+    ),
     "box_muller": lambda key, t, n, **options: t * jv.box_muller(key, n, **options),
     "polar": lambda key, t, n, **options: t * jv.polar(key, n, **options),
 }
@@ -109,8 +125,10 @@ METHODS = {
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 def test_every_method_lowers_for_cuda_and_tpu(key, method):
-    exported = jax.export.export(jax.jit(lambda key, t: method(key, t, 2000)), platforms=["cuda", "tpu"])(key, 2.0)
-    assert exported.out_avals[0].shape == (2000,)
+    exported = jax.export.export(jax.jit(lambda key, t: method(key, t, 3000)), platforms=["cuda", "tpu"])(
+        key, 2.0
+    )
+    assert exported.out_avals[0].shape == (3000,)
 
 
 @pytest.mark.slow
@@ -120,7 +138,7 @@ class EveryMethodTest(chex.TestCase):
         key = jax.random.key(3)
         for name, method in METHODS.items():
             with self.subTest(name):
-                long = np.asarray(method(key, 2.0, (700, 3)))
+                long = np.asarray(method(key, 2.0, (1500, 3)))
                 chunk = self.variant(lambda key, t, method=method: method(key, t, (33, 3), offset=501))
                 assert_same_draws(chunk(key, 2.0), long[501:534])
                 far = [method(key, 2.0, (33, 3), offset=2**63 - shift) for shift in (11, 0)]
@@ -142,15 +160,23 @@ def test_the_hats_of_the_count_samplers_cover_their_masses():
     rng = np.random.default_rng(0)
     for rate in np.r_[np.arange(10, 30, 0.05), np.geomspace(30, 1e6, 50)]:
         ks = np.arange(max(0, int(rate - 8 * rate**0.5)), rate + 9 * rate**0.5)
-        assert hat_excess(count_rejection.poisson_hat(rate), rate + 0.43, stats.poisson.pmf(ks, rate), ks) < count_rejection.POISSON_MARGIN
+        assert (
+            hat_excess(count_rejection.poisson_hat(rate), rate + 0.43, stats.poisson.pmf(ks, rate), ks)
+            < count_rejection.POISSON_MARGIN
+        )
         n = int(2 * rate * np.exp(rng.exponential())) + 1
         masses = stats.binom.pmf(ks, n, rate / n)
-        assert hat_excess(count_rejection.binomial_hat(rate, rate / n), rate + 0.5, masses / masses.max(), ks) < 1
+        assert (
+            hat_excess(count_rejection.binomial_hat(rate, rate / n), rate + 0.5, masses / masses.max(), ks)
+            < 1
+        )
     good, bad = np.exp(rng.uniform(0, 5, (2, 500))).astype(np.int32)
     draws = rng.integers(1, good + bad).astype(np.int32)
     with jax.numpy_dtype_promotion("standard"):
         urn = Urn.of(*map(jnp.asarray, (good, bad, draws)), np.float32)
-        width, mean, mode = map(np.asarray, (count_rejection.hypergeometric_width(urn), urn.mean.value, urn.mode))
+        width, mean, mode = map(
+            np.asarray, (count_rejection.hypergeometric_width(urn), urn.mean.value, urn.mode)
+        )
     ks = np.arange(150)[:, None]
     masses = stats.hypergeom.pmf(ks, good + bad, good, draws)
     np.testing.assert_allclose(masses[mode, np.arange(500)], masses.max(axis=0))

@@ -27,7 +27,9 @@ def test_an_alias_table_holds_exactly_the_shares_of_a_cutpoint_table(precision):
     weights = WEIGHTS.astype(precision)
     shares = np.diff(joined(jv.cutpoint_table(weights).cumulative), prepend=0)
     assert (shares.sum(axis=1) == 2**63).all() and (shares[WEIGHTS == 0] == 0).all()
-    np.testing.assert_allclose((shares / 2**63).astype(float), SHARES, rtol=8 * np.finfo(precision).eps, atol=2.0**-56)
+    np.testing.assert_allclose(
+        (shares / 2**63).astype(float), SHARES, rtol=8 * np.finfo(precision).eps, atol=2.0**-56
+    )
     table = jv.alias_table(weights)
     for kept, aliases, expected in zip(joined(table.kept), np.asarray(table.aliases), shares, strict=True):
         held = kept.copy()
@@ -48,7 +50,10 @@ def test_tables_are_built_in_a_batch_from_traced_weights(key, method):
 
 def test_a_lopsided_table_draws_as_plain_search_does(key):
     weights = np.r_[np.full(10**5, 1e-7), 1.0]
-    np.testing.assert_array_equal(jv.cutpoint(key, jv.cutpoint_table(weights, 4), 10**5), jv.Categorical(weights, method="search").sample(key, 10**5))
+    np.testing.assert_array_equal(
+        jv.cutpoint(key, jv.cutpoint_table(weights, 4), 10**5),
+        jv.Categorical(weights, method="search").sample(key, 10**5),
+    )
 
 
 def test_categorical_with_unsorted_and_repeated_values(key):

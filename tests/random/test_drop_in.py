@@ -20,7 +20,10 @@ LAWS = {
     "normal": ({}, stats.norm),
     "lognormal": ({"sigma": 0.5}, stats.lognorm(0.5)),
     "truncated_normal": ({"lower": 6.0, "upper": 7.0}, stats.truncnorm(6, 7)),
-    "multivariate_normal": ({"mean": np.ones(2), "cov": np.array([[4.0, 2], [2, 1]]), "method": "svd"}, stats.norm(1, 2)),
+    "multivariate_normal": (
+        {"mean": np.ones(2), "cov": np.array([[4.0, 2], [2, 1]]), "method": "svd"},
+        stats.norm(1, 2),
+    ),
     "exponential": ({}, stats.expon),
     "laplace": ({}, stats.laplace),
     "logistic": ({}, stats.logistic),
@@ -39,7 +42,10 @@ LAWS = {
     "t": ({"df": 2.5}, stats.t(2.5)),
     "f": ({"dfnum": 2.5, "dfden": 7.0}, stats.f(2.5, 7)),
     "maxwell": ({}, stats.maxwell),
-    "double_sided_maxwell": ({"loc": 0.0, "scale": 2.0}, lambda x: 0.5 + 0.5 * np.sign(x) * stats.maxwell.cdf(abs(x) / 2)),
+    "double_sided_maxwell": (
+        {"loc": 0.0, "scale": 2.0},
+        lambda x: 0.5 + 0.5 * np.sign(x) * stats.maxwell.cdf(abs(x) / 2),
+    ),
     "generalized_normal": ({"p": 1.5}, stats.gennorm(1.5)),
     "ball": ({"d": 2}, stats.semicircular),
     "bernoulli": ({"p": 0.3}, stats.bernoulli(0.3)),
@@ -96,7 +102,9 @@ def test_errors_are_jaxs(key, call):
 
 
 def test_bad_values_do_not_raise(key):
-    assert np.isnan(random.gamma(key, -1.0)) and random.poisson(key, jnp.array([-1, jnp.nan, 0])).tolist() == [-1, -1, 0]
+    assert np.isnan(random.gamma(key, -1.0)) and random.poisson(
+        key, jnp.array([-1, jnp.nan, 0])
+    ).tolist() == [-1, -1, 0]
     assert random.randint(key, (), 5, 2) == 5 and random.uniform(key, minval=2.0, maxval=2.0) == 2
     assert random.categorical(key, jnp.full(3, -jnp.inf)) == -1
 
@@ -111,8 +119,13 @@ def test_complex_normals_and_whole_range_integers(key):
 
 
 def test_categorical_rows_axes_and_masks(key):
-    logits = np.log(np.array([[1.0, 3.0], [1.0, 0.5], [2.0, 0.5]], np.float32)) + np.float32([[0], [-np.inf], [0]])
-    for x in (random.categorical(key, logits, 0, (N, 2)), random.categorical(key, np.tile(logits.T, (N, 1, 1)))):
+    logits = np.log(np.array([[1.0, 3.0], [1.0, 0.5], [2.0, 0.5]], np.float32)) + np.float32(
+        [[0], [-np.inf], [0]]
+    )
+    for x in (
+        random.categorical(key, logits, 0, (N, 2)),
+        random.categorical(key, np.tile(logits.T, (N, 1, 1))),
+    ):
         assert x.shape == (N, 2) and not (x == 1).any()
         assert_mean(x == 0, [1 / 3, 6 / 7])
 
@@ -124,7 +137,10 @@ def test_categorical_memory_is_not_a_product(key):
 
 def test_without_replacement(key):
     p, keys = jnp.array([0.5, 0.0, 0.3, 0.2]), jax.random.split(key, N)
-    for draw in (lambda k: random.choice(k, 4, (3,), False, p), lambda k: random.categorical(k, jnp.log(p), shape=(3,), replace=False)):
+    for draw in (
+        lambda k: random.choice(k, 4, (3,), False, p),
+        lambda k: random.categorical(k, jnp.log(p), shape=(3,), replace=False),
+    ):
         x = np.asarray(jax.vmap(draw)(keys))
         assert (np.sort(x) == [0, 2, 3]).all()
         assert_count(((x[:, 0] == 2) & (x[:, 1] == 0)).sum(), N, 0.3 * 0.5 / 0.7)

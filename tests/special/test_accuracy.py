@@ -29,7 +29,9 @@ def tolerance(dtype):
 def test_elementary_functions(name, oracle, points, dtype):
     x = points.astype(dtype)
     with np.errstate(divide="ignore"):
-        np.testing.assert_allclose(jax.jit(getattr(elementary, name))(x), oracle(x.astype(float)), rtol=4 * np.finfo(dtype).eps)
+        np.testing.assert_allclose(
+            jax.jit(getattr(elementary, name))(x), oracle(x.astype(float)), rtol=4 * np.finfo(dtype).eps
+        )
 
 
 def test_wide_products_and_sums_are_exact():
@@ -43,13 +45,20 @@ def test_wide_products_and_sums_are_exact():
 def test_normal_quantile_at_every_depth(dtype):
     log_p = -np.geomspace(0.7, 1e5, 4000).astype(dtype)
     z = jax.jit(normal.deep_quantile)(level.from_logs(log_p, np.log1p(-np.exp(log_p))))
-    np.testing.assert_allclose(z, special.ndtri_exp(log_p.astype(float)), rtol=tolerance(dtype) / 10, atol=np.finfo(dtype).eps * 2)
+    np.testing.assert_allclose(
+        z, special.ndtri_exp(log_p.astype(float)), rtol=tolerance(dtype) / 10, atol=np.finfo(dtype).eps * 2
+    )
 
 
 def log_tail(log_density, x, scale, sign):
     """By mpmath's quadrature, which copes with parameters that its series do not."""
     peak = log_density(mp.mpf(x))
-    return float(peak + mp.log(mp.quad(lambda s: mp.exp(log_density(x + sign * s * scale) - peak), [0, 1, 3, 8, 20]) * scale))
+    return float(
+        peak
+        + mp.log(
+            mp.quad(lambda s: mp.exp(log_density(x + sign * s * scale) - peak), [0, 1, 3, 8, 20]) * scale
+        )
+    )
 
 
 @pytest.mark.parametrize("a", [1e4, 1e6, 1e8])
@@ -58,16 +67,28 @@ def test_gamma_tails_at_large_concentrations(a, dtype):
     log_density = lambda t: (a - 1) * mp.log(t) - t - mp.loggamma(a)
     expected = [log_tail(log_density, float(t), np.sqrt(a), np.sign(t - a)) for t in x]
     law = jv.Gamma(dtype.type(a))
-    np.testing.assert_allclose(np.where(x < a, law.log_cdf(x), law.log_sf(x)), expected, atol=2 * tolerance(dtype), rtol=0)
+    np.testing.assert_allclose(
+        np.where(x < a, law.log_cdf(x), law.log_sf(x)), expected, atol=2 * tolerance(dtype), rtol=0
+    )
 
 
 @pytest.mark.parametrize(("a", "b"), [(1e-4, 1e-4), (1e-4, 1e8), (10, 1e7), (0.5, 1e3), (1e3, 0.01)])
 def test_beta_quantiles_at_extreme_concentrations(a, b, precision):
     a, b = float(precision.type(a)), float(precision.type(b))
-    law, q = jv.Beta(precision.type(a), precision.type(b)), np.array([1e-12, 1e-6, 1e-4, 0.49999], precision)
+    law, q = (
+        jv.Beta(precision.type(a), precision.type(b)),
+        np.array([1e-12, 1e-6, 1e-4, 0.49999], precision),
+    )
     for tail, x in zip(q.tolist(), law.isf(q).tolist(), strict=True):
-        sf = lambda t: mp.betainc(b, a, 0, 1 - mp.mpf(min(t, 1)), regularized=True) if t > 1e-20 else 1 - mp.betainc(a, b, 0, t, regularized=True)
-        step, slack = tolerance(precision) * x + float(np.finfo(precision).tiny), 1 + tolerance(precision) / 2
+        sf = lambda t: (
+            mp.betainc(b, a, 0, 1 - mp.mpf(min(t, 1)), regularized=True)
+            if t > 1e-20
+            else 1 - mp.betainc(a, b, 0, t, regularized=True)
+        )
+        step, slack = (
+            tolerance(precision) * x + float(np.finfo(precision).tiny),
+            1 + tolerance(precision) / 2,
+        )
         assert sf(x + step) <= tail * slack and sf(max(x - step, 0)) >= tail / slack
 
 
@@ -76,12 +97,16 @@ def test_count_functions_keep_the_low_bits_of_two_billion():
     k = np.array([2_000_000_000 - 200_003, 2_000_000_000 + 44_721], np.int32)
     poisson = lambda j: j * mp.log(rate) - rate - mp.loggamma(j + 1)
     np.testing.assert_allclose(jv.Poisson(rate).log_prob(k), [float(poisson(int(j))) for j in k], atol=1e-5)
-    np.testing.assert_allclose(jv.Poisson(rate).log_sf(k[1]), log_tail(poisson, k[1] + 0.5, 5e4, 1), atol=1e-5)
+    np.testing.assert_allclose(
+        jv.Poisson(rate).log_sf(k[1]), log_tail(poisson, k[1] + 0.5, 5e4, 1), atol=1e-5
+    )
     k = np.array([600_000_000 - 90_001, 600_020_003], np.int32)
     binomial = lambda j: mp.log(mp.binomial(n, j)) + j * mp.log(p) + (n - j) * mp.log1p(-p)
     np.testing.assert_allclose(jv.Binomial(n, p).log_prob(k), [float(binomial(int(j))) for j in k], atol=3e-5)
     good, bad, draws = 2 * 10**9, 10**9, 9 * 10**8
-    urn = lambda j: mp.log(mp.binomial(good, j) * mp.binomial(bad, draws - j) / mp.binomial(good + bad, draws))
+    urn = lambda j: mp.log(
+        mp.binomial(good, j) * mp.binomial(bad, draws - j) / mp.binomial(good + bad, draws)
+    )
     law = jv.Hypergeometric(good, bad, draws)
     np.testing.assert_allclose(law.log_prob(k[1]), float(urn(int(k[1]))), atol=1e-5)
     np.testing.assert_allclose(law.log_sf(k[1]), log_tail(urn, k[1] + 0.5, 1.2e4, 1), atol=1e-5)

@@ -1,0 +1,28 @@
+"""A handful of the values that a key must give, for checking a device or an installation."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from jaxvariates.distributions.closed_form import Uniform
+from jaxvariates.distributions.counts import Poisson
+from jaxvariates.distributions.gamma_family import Gamma
+from jaxvariates.distributions.normal_family import Normal
+
+_RECORDED: dict[str, tuple[Callable, list]] = {
+    "Uniform": (lambda key: Uniform().sample(key, 3, np.float32), []),
+    "Normal": (lambda key: Normal().sample(key, 3, np.float32, offset=2**40), []),
+    "Gamma": (lambda key: Gamma(0.7).sample(key, 3, np.float32), []),
+    "Poisson": (lambda key: Poisson(np.float32(1000)).sample(key, 3), []),
+}
+
+
+def differing_values() -> list[str]:
+    """The names of the samplers that do not give their recorded values here."""
+    key = jax.random.key(2026, impl="threefry2x32")
+    return [
+        name
+        for name, (draw, values) in _RECORDED.items()
+        if not np.allclose(draw(key), values, rtol=1e-5, atol=0)
+    ]
