@@ -13,6 +13,7 @@ import pytest
 from scipy import special, stats
 
 import jaxvariates as jv
+from tests.helpers import slow
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,8 +21,6 @@ class Case:
     make: Callable
     reference: Callable
     parameters: tuple
-    # Whether the exhaustive contracts run in `make test` too; the others wait for `make test-all`.
-    quick: bool = False
     # For a law that inverts numerically: its absolute error in the cdf, in float32 and float64.
     u_error: tuple[float, float] | None = None
     batched: bool = True
@@ -194,9 +193,7 @@ SHAPES = [2.5, 1e-4, 0.01, 0.3, 1.0, 40.0, 1e4]
 TABLE = (1e-6, 1e-10)
 
 SCALARS = {
-    "Uniform": row(
-        jv.Uniform, lambda a, b: stats.uniform(a, b - a), [-1.0, 0.0, 1e3], [2.0, 1.0, 1e5], quick=True
-    ),
+    "Uniform": row(jv.Uniform, lambda a, b: stats.uniform(a, b - a), [-1.0, 0.0, 1e3], [2.0, 1.0, 1e5]),
     "Exponential": row(jv.Exponential, lambda r: stats.expon(scale=1 / r), [2.0, 1e-6, 1e6]),
     "Laplace": row(jv.Laplace, stats.laplace, LOC, SCALE),
     "Logistic": row(jv.Logistic, stats.logistic, LOC, SCALE),
@@ -220,7 +217,7 @@ SCALARS = {
         [0.5, 0.0, 1.0],
         [2.0, 1.0, 1.0],
     ),
-    "Normal": row(jv.Normal, stats.norm, LOC, SCALE, quick=True),
+    "Normal": row(jv.Normal, stats.norm, LOC, SCALE),
     "HalfNormal": row(jv.HalfNormal, lambda s: stats.halfnorm(scale=s), SCALE),
     "LogNormal": row(
         jv.LogNormal, lambda m, s: stats.lognorm(s, scale=np.exp(m)), [0.5, 0.0, -3.0], [0.7, 0.01, 3.0]
@@ -232,11 +229,7 @@ SCALARS = {
         [2.0, 1.0, 1.0],
     ),
     "Gamma": row(
-        jv.Gamma,
-        lambda a, r: stats.gamma(a, scale=1 / r),
-        SHAPES,
-        [2.0, 1.0, 1.0, 0.5, 1.0, 4.0, 1.0],
-        quick=True,
+        jv.Gamma, lambda a, r: stats.gamma(a, scale=1 / r), SHAPES, [2.0, 1.0, 1.0, 0.5, 1.0, 4.0, 1.0]
     ),
     "LogGamma": row(jv.LogGamma, log_gamma, [2.5, 1e-4, 0.3, 40.0], [2.0, 1.0, 1.0, 3.0]),
     "InverseGamma": row(jv.InverseGamma, lambda a, s: stats.invgamma(a, scale=s), [6.0, 0.3, 1e3], SCALE),
@@ -274,7 +267,7 @@ SCALARS = {
     "Binomial": row(
         jv.Binomial, stats.binom, [20, 1, 21, 1000, 10**6, 10**9, 50], [0.3, 0.5, 0.5, 0.9, 0.4, 1e-8, 0.999]
     ),
-    "Poisson": row(jv.Poisson, stats.poisson, [4.0, 1e-3, 9.99, 10.0, 14.05, 100.0, 1e5], quick=True),
+    "Poisson": row(jv.Poisson, stats.poisson, [4.0, 1e-3, 9.99, 10.0, 14.05, 100.0, 1e5]),
     "Geometric": row(jv.Geometric, lambda p: stats.geom(p, loc=-1), [0.3, 1e-7, 0.999]),
     "Geometric-trials": row(lambda p: jv.Geometric(p, counts="trials"), stats.geom, [0.3, 1e-4]),
     "NegativeBinomial": row(jv.NegativeBinomial, stats.nbinom, [3.5, 0.05, 1e3, 5.0], [0.4, 0.5, 0.1, 1e-4]),
@@ -299,7 +292,6 @@ SCALARS = {
         [2.0, -5.0],
         [1.5, 0.1],
         follows_quantile=False,
-        quick=True,
     ),
     "Mixture-counts": row(
         lambda w, r: jv.Mixture(pair(w, 1 - w), [jv.Poisson(r), jv.Geometric(0.25)]),
@@ -443,12 +435,25 @@ VECTORS = {
 CASES = SCALARS | VECTORS
 
 
-def cases(table=CASES, everything_quick=False):
-    """Parametrise a test over the table."""
-    return pytest.mark.parametrize(
-        "case",
-        [
-            pytest.param(case, id=name, marks=() if case.quick or everything_quick else pytest.mark.slow)
-            for name, case in table.items()
-        ],
-    )
+# The rows that `make test` puts through the exhaustive contracts. `make test-all` puts all of them.
+REPRESENTATIVES = {"Normal", "Gamma"}
+# The rows that compile for longest, and lean on code that quicker rows already cover.
+COSTLY = {
+    *("Erlang", "ChiSquared", "InverseGamma", "Maxwell", "GeneralizedNormal", "F", "NoncentralF"),
+    *(
+        "Mixture-counts",
+        "Truncated-gamma",
+        "Truncated-counts",
+        "Sum-counts",
+        "Compound",
+        "from_pdf-rejection",
+    ),
+}
+
+
+def cases(table=CASES, quick=REPRESENTATIVES):
+    """Parametrise a test over the table, marking all but the `quick` rows as slow."""
+    rows = [
+        pytest.param(case, id=name) if name in quick else slow(case, id=name) for name, case in table.items()
+    ]
+    return pytest.mark.parametrize("case", rows)

@@ -1,10 +1,22 @@
 """Every test runs under strict dtype and rank promotion."""
 
+import os
+
 import jax
 import pytest
 
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_configure(config):
+    """Nearly all the time goes on compiling, so the quick suite has LLVM optimise less.
+
+    `make test-all`, the demo, the notebooks and the battery compile as a user's program does.
+    """
+    if config.option.markexpr == "not slow":
+        older_emitters = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older_emitters)
 
 
 @pytest.fixture

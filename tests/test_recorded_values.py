@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from jaxvariates.diagnostics.recorded import differing_values
+from tests.catalogue import COSTLY
 from tests.helpers import slow
 from tests.record import FILE, SAMPLERS, values
 
@@ -24,8 +25,7 @@ def assert_recorded(name, dtype):
 
 # These only pass their arguments on to a class that is checked here too, or compile at length.
 @pytest.mark.parametrize(
-    "name",
-    [slow(name) if name.startswith(("random.", "from_pdf", "Truncated-")) else name for name in SAMPLERS],
+    "name", [slow(name) if name.startswith("random.") or name in COSTLY else name for name in SAMPLERS]
 )
 def test_a_key_gives_its_recorded_values(name, precision):
     assert_recorded(name, precision)

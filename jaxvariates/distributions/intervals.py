@@ -15,7 +15,7 @@ from jaxvariates.special.arrays import Array, by_width, count_dtype, is_integer,
 from jaxvariates.special.control import patch
 from jaxvariates.special.elementary import log_subtract, log_sum, masked_log
 from jaxvariates.special.level import Tails
-from jaxvariates.special.quadrature import gauss_legendre
+from jaxvariates.special.quadrature import gauss_legendre, scaled_nodes
 
 # A difference of tails that keeps less than this share of them has lost too many digits.
 LOG_CANCELLATION = math.log(1 / 32)
@@ -87,8 +87,8 @@ def _local_mass(dist: Distribution, a: Array, b: Array) -> Array:
         log_weights, exact = jnp.where(steps < width, jnp.log(stride), -jnp.inf), width <= 32
         smooth = 1e-2
     else:
-        nodes, weights = (leading(part.astype(a.dtype), a) for part in gauss_legendre(by_width(a, 4, 8)))
-        values, log_weights = dist._log_density(a + nodes * (b - a)), masked_log(weights * (b - a))
+        nodes, weights = (scaled_nodes(part, b - a) for part in gauss_legendre(by_width(a, 4, 8)))
+        values, log_weights = dist._log_density(a + nodes), masked_log(weights)
         exact, smooth = b <= a, 0.2
     usable = exact | (jnp.ptp(lax.stop_gradient(values), axis=0) < smooth)
     return jnp.where(usable, log_sum(values + log_weights), jnp.nan)

@@ -13,11 +13,12 @@ from jaxvariates.core import constraints
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.function import Function, dtype_for
 from jaxvariates.core.parameters import show
+from jaxvariates.methods.density_masses import Source
 from jaxvariates.methods.density_rejection import LEAST_ACCEPTANCE, EnvelopedDensity
 from jaxvariates.methods.inverse_transform import Inversion
-from jaxvariates.methods.numerical_inversion import InvertedDensity, Source
+from jaxvariates.methods.numerical_inversion import InvertedDensity
 from jaxvariates.special.arrays import Array, known, relaxed
-from jaxvariates.special.elementary import log
+from jaxvariates.special.elementary import masked_log
 from jaxvariates.special.mesh import Status, tolerance
 
 
@@ -150,7 +151,8 @@ def from_pdf(
         raise TypeError(f"pdf must be a function, but got {pdf!r}.")
 
     def log_pdf(x: Array) -> Array:
-        return log(jnp.asarray(pdf(x), x.dtype))
+        density = jnp.asarray(pdf(x), x.dtype)
+        return jnp.where(density < 0, jnp.nan, masked_log(density))
 
     return _from_log_density("from_pdf", log_pdf, support, method, breakpoints, center, dtype)
 

@@ -21,7 +21,7 @@ from jaxvariates.core.function import Function
 from jaxvariates.core.node import Unit, witness
 from jaxvariates.core.stream import gather
 from jaxvariates.distributions.intervals import whole_bound
-from jaxvariates.methods.numerical_inversion import masked
+from jaxvariates.methods.density_masses import masked
 from jaxvariates.special import level as levels
 from jaxvariates.special import moments, peaks, roots
 from jaxvariates.special.arrays import (

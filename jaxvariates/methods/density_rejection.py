@@ -14,7 +14,8 @@ from jax import lax
 
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods.alias import AliasTable
-from jaxvariates.methods.numerical_inversion import InvertedDensity, Source
+from jaxvariates.methods.density_masses import Source
+from jaxvariates.methods.numerical_inversion import InvertedDensity
 from jaxvariates.methods.screening import Proposal, Screening, rounding_slack
 from jaxvariates.special import level as levels
 from jaxvariates.special import normal
@@ -85,6 +86,7 @@ class EnvelopedDensity(InvertedDensity):
         crossing = (1 - ratio - 0.5 * ratio * slope[1:] * gap) / (0.5 * (slope[:-1] - ratio * slope[1:]))
         crossing = jnp.where((crossing > 0) & (crossing < gap), crossing, 0.5 * gap)
         borders = jnp.concatenate([ends[0][None], x[:-1] + crossing, ends[1][None]])
+        crossing = borders[1:-1] - x[:-1]  # As rounded.
         start, log_height, tangent = (jnp.repeat(y, 2) for y in (x, log_f, slope))
         pieces = _Pieces(start, log_height, tangent, jnp.repeat(borders, 2)[1:-1] - start, 0)
         secant = log_f[:-1] - 2 * log(1 + (ratio - 1) * jnp.where(gap > 0, crossing / gap, 0))

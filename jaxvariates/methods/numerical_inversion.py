@@ -7,7 +7,7 @@ few that fall on a piece that failed its check are gathered and solved on the me
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,141 +16,27 @@ from jax import lax
 
 from jaxvariates.core.compaction import fill_where
 from jaxvariates.core.distribution import Distribution, no_pathwise_gradient
-from jaxvariates.core.function import Function
 from jaxvariates.core.node import Unit, witness
 from jaxvariates.core.stream import Stream, gather
+from jaxvariates.methods.density_masses import (
+    Masses,
+    Source,
+    integrate,
+    jumps,
+    live,
+    masked,
+    refuse_moving_breaks,
+    shifted,
+)
 from jaxvariates.special import level as levels
 from jaxvariates.special import mesh as meshes
-from jaxvariates.special import moments, poles, quantile_table, roots
-from jaxvariates.special.arrays import Array, by_width, eps, lookup, neighbour, relaxed
-from jaxvariates.special.cells import cell_at, cell_of, tail_masses
-from jaxvariates.special.derivatives import (
-    first_order_only,
-    implicit,
-    is_perturbed,
-    nudged,
-    push_forward,
-    refuse,
-    with_rule,
-    zero_tangent,
-)
+from jaxvariates.special import moments, quantile_table, roots
+from jaxvariates.special.arrays import Array, by_width, eps, lookup, relaxed
+from jaxvariates.special.cells import cell_at, cell_of
+from jaxvariates.special.derivatives import first_order_only, implicit, nudged, refuse
 from jaxvariates.special.elementary import log, masked_log
 from jaxvariates.special.level import Level, Tails
-from jaxvariates.special.mesh import Mesh, Status
-
-
-def _masked_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """Where the density vanishes, differentiate at the mode instead, so that no NaN leaks."""
-    function, x, mode, floor = primals
-    value = masked(*primals)
-    live = value > floor
-    tangent = push_forward(
-        lambda f, x: f(jnp.where(live, x, mode)).astype(x.dtype), (function, x), tangents[:2]
-    )[1]
-    return value, jnp.where(live, tangent, 0)
-
-
-@with_rule(_masked_rule)
-def masked(function: Function, x: Array, mode: Array, floor: Array) -> Array:
-    """function(x), with NaN and inf read as -inf, and no derivative at or below `floor`."""
-    value = function(x).astype(x.dtype)
-    return jnp.where(value < jnp.inf, value, -jnp.inf)
-
-
-class Source(NamedTuple):
-    """What the user gave, and all that derivatives are taken in."""
-
-    log_pdf: Function
-    low: Array
-    high: Array
-    breakpoints: Array
-
-
-class Masses(NamedTuple):
-    edges: Array
-    below: Array
-    above: Array
-    total: Array
-    laws: poles.PowerLaw
-
-
-def _shifted(source: Source, mesh: Mesh) -> meshes.LogPdf:
-    floor = mesh.shift - by_width(mesh.shift, 100, 600)
-    return lambda x: masked(source.log_pdf, x, mesh.mode, floor) - mesh.shift
-
-
-def _integrate(source: Source, mesh: Mesh) -> Masses:
-    """Edges at an end of the support or at a breakpoint move with it under differentiation."""
-    anchors = jnp.concatenate([jnp.stack([source.low, source.high]), source.breakpoints])
-    anchors = jnp.where(jnp.isfinite(anchors), anchors, 0)
-    fixed = lax.stop_gradient(anchors)
-    finite = jnp.isfinite(jnp.concatenate([jnp.stack([source.low, source.high]), source.breakpoints]))
-    edges = mesh.edges + jnp.sum(
-        jnp.where((mesh.edges[:, None] == fixed) & finite, anchors - fixed, 0), axis=1
-    )
-    log_pdf = _shifted(source, mesh)
-    laws = poles.power_laws(log_pdf, mesh.caps)
-    capped = lookup(laws.mass(jnp.ones((), edges.dtype)), mesh.cap_of_cell)
-    below, above = tail_masses(
-        jnp.where(mesh.cap_of_cell < 0, meshes.integral(log_pdf, edges[:-1], edges[1:]), capped)
-    )
-    return Masses(edges, below / below[-1], above / above[0], below[-1], laws)
-
-
-def _jumps(source: Source, mesh: Mesh, masses: Masses) -> Array:
-    """The size of the step in the log-density across each cell that is thin and holds density."""
-    a, b = mesh.edges[:-1], mesh.edges[1:]
-    left, right = _shifted(source, mesh)(jnp.stack([neighbour(a, -1), neighbour(b, 1)]))
-    quartiles = lookup(
-        mesh.edges, jnp.sum(masses.below < np.array([[0.25], [0.75]]), axis=1) + np.array([-1, 0])
-    )
-    spread = quartiles[1] - quartiles[0]
-    thin = (b > a) & (b - a < jnp.maximum(1e-4 * spread, 4 * eps(a) * jnp.abs(a)))
-    dense = jnp.maximum(left, right) + log(spread / masses.total) > -10
-    inner = (a > mesh.edges[0]) & (b < mesh.edges[-1])
-    return jnp.where(thin & dense & inner, jnp.minimum(jnp.abs(left - right), 10), 0)
-
-
-@jax.jit
-@relaxed
-def _break_moves(source: Source, moved: list[Source], mesh: Mesh, masses: Masses) -> Array:
-    """Whether a jump or a pole leaves its cell when the parameters are nudged either way."""
-    declared = jnp.concatenate([jnp.stack([source.low, source.high]), source.breakpoints])
-    follows = jnp.concatenate([jnp.stack([moved[0].low, moved[0].high]), moved[0].breakpoints]) != declared
-    at_moving = jnp.any((mesh.edges[:, None] == declared) & follows, axis=1)
-    now, (up, down) = _jumps(source, mesh, masses), (_jumps(m, mesh, masses) for m in moved)
-    jump = (now > 0.01) & (jnp.maximum(up, down) < 0.1 * now) & ~(at_moving[:-1] | at_moving[1:])
-    power = poles.power_laws(_shifted(moved[0], mesh), mesh.caps).power
-    pole = (mesh.caps.reach != 0) & (jnp.abs(power - masses.laws.power) > 0.3 * (1 - masses.laws.power))
-    return jnp.any(jump) | jnp.any(pole)
-
-
-def _refuse_moving_breaks(value: Array, source: Source, mesh: Mesh, masses: Masses) -> Array:
-    def moves(inputs: Any, tangents: Any) -> Array:
-        return _break_moves(inputs[0], [nudged(inputs[0], tangents[0], way) for way in (1, -1)], *inputs[1])
-
-    cause = (
-        "the density has a pole that moves with them, or a jump that is not among `breakpoints` or in "
-        "`support`"
-    )
-    return refuse(value, source, no_pathwise_gradient(cause), moves, (mesh, masses))
-
-
-def _live_rule(primals: tuple, tangents: tuple) -> tuple[Masses, Masses]:
-    def again(source: Source) -> Masses:
-        masses = _integrate(source, primals[1])
-        check = _refuse_moving_breaks(jnp.zeros_like(masses.total), source, *primals[1:])
-        return jax.tree.map(lambda x: x + check, masses)
-
-    if not is_perturbed(tangents[0]):
-        return primals[2], jax.tree.map(zero_tangent, primals[2])
-    return _live(*primals), push_forward(again, primals[:1], tangents[:1])[1]
-
-
-@with_rule(_live_rule)
-def _live(source: Source, mesh: Mesh, stored: Masses) -> Masses:
-    """The stored masses, which are integrated again only if a derivative is asked for."""
-    return stored
+from jaxvariates.special.mesh import Status
 
 
 class MeshedDensity(Unit, Distribution):
@@ -168,7 +54,7 @@ class MeshedDensity(Unit, Distribution):
         self._mesh = meshes.build_mesh(
             lambda x: fixed.log_pdf(x).astype(x.dtype), fixed.low, fixed.high, center, fixed.breakpoints
         )
-        self._stored = _integrate(fixed, self._mesh)
+        self._stored = integrate(fixed, self._mesh)
 
     @property
     def _real(self) -> np.dtype:
@@ -187,7 +73,7 @@ class MeshedDensity(Unit, Distribution):
         return self._source.low, self._source.high
 
     def _masses(self) -> Masses:
-        return _live(self._source, *lax.stop_gradient((self._mesh, self._stored)))
+        return live(self._source, *lax.stop_gradient((self._mesh, self._stored)))
 
     def _log_prob(self, x: Array) -> Array:
         mesh = lax.stop_gradient(self._mesh)
@@ -198,7 +84,7 @@ class MeshedDensity(Unit, Distribution):
         a, b = lookup(masses.edges, cell), lookup(masses.edges, cell + 1)
         below, above = lookup(masses.below, cell), lookup(masses.above, cell + 1)
         upper, x = below > above, jnp.where(x < a, a, jnp.where(x > b, b, x))
-        part = meshes.integral(_shifted(self._source, mesh), jnp.where(upper, x, a), jnp.where(upper, b, x))
+        part = meshes.integral(shifted(self._source, mesh), jnp.where(upper, x, a), jnp.where(upper, b, x))
         cap = lookup(mesh.cap_of_cell, cell)
         law, (anchor, reach) = jax.tree.map(lambda y: lookup(y, cap), (masses.laws, mesh.caps))
         near = law.mass(jnp.where(cap < 0, 1, (x - anchor) / jnp.where(cap < 0, 1, reach)))
@@ -231,7 +117,7 @@ class MeshedDensity(Unit, Distribution):
         def one(law: MeshedDensity, _: Array) -> tuple[Array, Array]:
             mesh, masses = lax.stop_gradient(law._mesh), law._masses()
             a, b = masses.edges[:-1], masses.edges[1:]
-            x, density = meshes.densities(_shifted(law._source, mesh), a, b, meshes.GAUSS[0])
+            x, density = meshes.densities(shifted(law._source, mesh), a, b, meshes.GAUSS[0])
             weights = meshes.GAUSS[1].astype(a.dtype)[:, None] * (b - a) * density / masses.total
             cap = jax.tree.map(lambda y: lookup(y, mesh.cap_of_cell), (masses.laws, mesh.caps))
             centroid = cap[1].anchor + cap[1].reach * cap[0].power / (cap[0].power + 1)
@@ -265,7 +151,7 @@ class MeshedDensity(Unit, Distribution):
             return refuse(
                 x, self, no_pathwise_gradient("these densities were batched outside vmap; sample inside it")
             )
-        x = _refuse_moving_breaks(x, self._source, *lax.stop_gradient((self._mesh, self._stored)))
+        x = refuse_moving_breaks(x, self._source, *lax.stop_gradient((self._mesh, self._stored)))
         cause = "the density has a gap, and they move mass across it"
         x = refuse(
             x,
@@ -280,7 +166,7 @@ class MeshedDensity(Unit, Distribution):
 @jax.jit
 @relaxed
 def _crosses_gap(law: MeshedDensity, moved: Source) -> Array:
-    change = _integrate(moved, law._mesh).below - law._stored.below
+    change = integrate(moved, law._mesh).below - law._stored.below
     return jnp.any(law._gap_cells() & (jnp.abs(change[1:]) > 2e-6))
 
 
@@ -288,7 +174,7 @@ def _crosses_gap(law: MeshedDensity, moved: Source) -> Array:
 @relaxed
 def _has_jump(law: MeshedDensity) -> Array:
     near_cap = jnp.any(law._mesh.caps.reach != 0)
-    return jnp.any(_jumps(law._source, law._mesh, law._stored) > jnp.where(near_cap, 9, 0.01))
+    return jnp.any(jumps(law._source, law._mesh, law._stored)[0] > jnp.where(near_cap, 9, 0.01))
 
 
 class InvertedDensity(MeshedDensity):
@@ -316,7 +202,7 @@ class InvertedDensity(MeshedDensity):
             return levels.from_tail(tail, upper)
 
         x = quantile_table.evaluate(self._pieces, level)
-        unsolved = jnp.isnan(x) & (self._mesh.status == Status.OK.value)
+        unsolved = ~jnp.isfinite(x) & (self._mesh.status == Status.OK.value)
         return fill_where(unsolved, lambda index: self._solve((level_at or gathered)(index)), x)
 
     def _draw(self, stream: Stream) -> Array:
@@ -327,39 +213,3 @@ class InvertedDensity(MeshedDensity):
         return implicit(
             self, law._locate(stream.level(self._real), lambda index: stream.take(index).level(self._real))
         )
-
-
-_meshed = jax.jit(relaxed(lambda source, center: MeshedDensity(source, center)))
-
-
-def _density_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    x, source = primals
-    if not is_perturbed(tangents[1]):
-        return _with_density_gradient(*primals), jnp.zeros_like(x)
-    point = lax.stop_gradient(x).astype(source.low.dtype)
-    seen = jnp.nan_to_num(jnp.append(point.ravel()[:1], 0)[0])
-
-    def moved(source: Source) -> Array:
-        law = _meshed(source, seen)
-        return law._guard(_follow(law, point)).astype(x.dtype)
-
-    return _with_density_gradient(*primals), push_forward(moved, (source,), tangents[1:])[1]
-
-
-_follow = jax.jit(relaxed(lambda law, x: implicit(law, x) * jnp.where(law._own_valid(), 1, jnp.nan)))
-
-
-@with_rule(_density_rule)
-def _with_density_gradient(x: Array, source: Source) -> Array:
-    return x
-
-
-def with_density_gradient(x: Array, log_pdf: Function, low: Array, high: Array) -> Array:
-    """Give exact draws from a density their implicit derivatives. Only differentiating integrates it."""
-    if np.ndim(low) or np.ndim(high):
-        return refuse(
-            x, (log_pdf, low, high), no_pathwise_gradient("the proposal's support is batched; use jax.vmap")
-        )
-    return _with_density_gradient(
-        x, Source(log_pdf, jnp.asarray(low), jnp.asarray(high), jnp.zeros(0, low.dtype))
-    )

@@ -17,7 +17,7 @@ from jaxvariates.core.constraints import check_support
 from jaxvariates.core.function import Function, dtype_for
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods import screening
-from jaxvariates.methods.numerical_inversion import with_density_gradient
+from jaxvariates.methods.density_gradient import with_density_gradient
 from jaxvariates.methods.screening import Proposal, Screening, Verdict
 from jaxvariates.special import peaks
 from jaxvariates.special.arrays import Array, Shape, relaxed

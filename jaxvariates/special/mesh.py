@@ -14,12 +14,12 @@ import numpy as np
 from jax import lax
 
 from jaxvariates.special import peaks
-from jaxvariates.special.arrays import Array, by_width, eps, leading, neighbour, take
+from jaxvariates.special.arrays import Array, by_width, eps, neighbour, take
 from jaxvariates.special.cells import cell_of
 from jaxvariates.special.control import while_loop
 from jaxvariates.special.elementary import log, masked_log
 from jaxvariates.special.poles import Caps, find_caps, power_laws
-from jaxvariates.special.quadrature import gauss_legendre
+from jaxvariates.special.quadrature import gauss_legendre, scaled_nodes, weighted_sum
 
 LogPdf = Callable[[Array], Array]
 GAUSS = gauss_legendre(8)
@@ -60,7 +60,7 @@ def _lobatto() -> tuple[np.ndarray, np.ndarray]:
 
 def densities(log_pdf: LogPdf, a: Array, b: Array, nodes: np.ndarray) -> tuple[Array, Array]:
     """Points at these fractions of each [a, b], along a new leading axis, and the density there."""
-    offsets = leading(nodes.astype(a.dtype), a) * (b - a)
+    offsets = scaled_nodes(nodes, b - a)
     x = a + offsets
     x += lax.stop_gradient(jnp.minimum(jnp.maximum(x, neighbour(a, 1)), jnp.maximum(neighbour(b, -1), a)) - x)
     values = log_pdf(x)
@@ -72,7 +72,7 @@ def densities(log_pdf: LogPdf, a: Array, b: Array, nodes: np.ndarray) -> tuple[A
 
 def integral(log_pdf: LogPdf, a: Array, b: Array) -> Array:
     values = densities(log_pdf, a, b, GAUSS[0])[1]
-    return (b - a) * jnp.sum(leading(GAUSS[1].astype(a.dtype), a) * values, axis=0)
+    return (b - a) * weighted_sum(GAUSS[1], values)
 
 
 def cap_of(a: Array, b: Array, caps: Caps) -> Array:
@@ -95,9 +95,7 @@ def _measure(log_pdf: LogPdf, a: Array, b: Array) -> _Cells:
     values = densities(log_pdf, a, b, np.concatenate([nodes[:-1], GAUSS[0], nodes[-1:]]))[1]
     gauss = np.concatenate([np.zeros(8), GAUSS[1], [0]])
     difference = np.concatenate([weights[:-1], -GAUSS[1], weights[-1:]])
-    mass, error = (
-        (b - a) * jnp.sum(w.astype(a.dtype)[:, None] * values, axis=0) for w in (gauss, difference)
-    )
+    mass, error = ((b - a) * weighted_sum(w, values) for w in (gauss, difference))
     return _Cells(a, b, mass, error)
 
 

@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxvariates.special import level, normal
 from jaxvariates.special.arrays import Array, Shape, by_width
+from jaxvariates.special.elementary import shared
 from jaxvariates.special.level import Level
 
 
@@ -30,7 +31,7 @@ def weighted_moments(x: Array, weights: Array, remote: Array = False) -> tuple[A
         fixed = lax.stop_gradient(terms)
         alive = remote & ((jnp.abs(fixed) > 1e-5 * jnp.sum(jnp.abs(fixed), axis=0)) | jnp.isinf(fixed))
         diverged = jnp.sum(jnp.where(alive, fixed * jnp.inf, 0), axis=0)
-        return jnp.where(alive.any(axis=0), diverged, jnp.sum(terms, axis=0))
+        return jnp.where(alive.any(axis=0), diverged, jnp.sum(shared(terms), axis=0))
 
     mean = total(weights * x)
     away = x - jnp.where(jnp.isfinite(mean), mean, 0)

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvariates.special.arrays import Array, by_width
+from jaxvariates.special.arrays import Array, by_width, leading, trailing
 from jaxvariates.special.control import fori_loop, scan
-from jaxvariates.special.elementary import log
+from jaxvariates.special.elementary import log, shared
 
 
 @functools.cache
@@ -20,6 +20,23 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
+
+
+# JAX 0.10 on a CPU computes sum(vector * array, axis=0) wrongly for a large array of three or more
+# axes. In the next two functions, `shared` keeps XLA from seeing that pattern, in either mode.
+
+
+def scaled_nodes(nodes: np.ndarray, width: Array) -> Array:
+    """nodes[i] * width, along a new leading axis."""
+    widths = shared(jnp.broadcast_to(width, (len(nodes), *width.shape)))
+    return leading(nodes.astype(width.dtype), width) * widths
+
+
+def weighted_sum(weights: Array, values: Array) -> Array:
+    """The sum of weights * values along axis 0."""
+    return jnp.sum(
+        shared(trailing(weights, values.ndim - weights.ndim).astype(values.dtype) * values), axis=0
+    )
 
 
 def integrate(integrand: Callable[[Array], Array], width: Array, count: int) -> Array:

@@ -1,7 +1,7 @@
 """Polynomial pieces of a quantile function, found from a uniform with no search.
 
 Each half of (0, 1) is cut evenly in the square root of the tail probability. A piece that misses
-its accuracy (at a gap, a kink or the far tail) holds NaN, and the caller solves there instead.
+its accuracy (at a gap, a kink or the far tail) holds inf, and the caller solves there instead.
 """
 
 from collections.abc import Callable
@@ -47,7 +47,7 @@ def fit(
     good = jnp.all((error <= allowed) & jnp.isfinite(density), axis=0) & (
         np.arange(2 * _PIECES) % _PIECES > 0
     )
-    return jnp.where(good, coefficients, jnp.nan), jnp.max(jnp.where(good, error, 0))
+    return jnp.where(good, coefficients, jnp.inf), jnp.max(jnp.where(good, error, 0))
 
 
 def evaluate(coefficients: Array, level: Level) -> Array:

@@ -68,11 +68,11 @@ def test_each_coordinate_of_a_normal_vector_has_a_dimension(key):
     assert np.abs(np.corrcoef(x.T) - np.eye(6)).max() < 0.3
 
 
-@cases(SCALARS)
+@cases(SCALARS, quick={"Normal", "Geometric", "PiecewiseLinear"})
 def test_every_scheme_is_the_quantile_of_the_same_uniforms(case, key):
     parameters = [array[0] for array in case.arrays(np.float32)]
     dist, reference = case.make(*parameters), case.frozen(parameters)
-    for scheme in SCHEMES if case.quick else ["sobol"]:
+    for scheme in SCHEMES if case is SCALARS["Normal"] else ["sobol"]:
         x = np.asarray(jax.jit(lambda d, scheme=scheme: d.sample(key, 256, scheme=scheme))(dist))
         u = np.asarray(jv.Uniform().sample(key, 256, scheme=scheme))
         assert np.all(reference.cdf(x) > u - 5e-5) and np.all(

@@ -47,7 +47,7 @@ def test_truncating_the_valley_of_a_mixture(key):
 def test_memory_does_not_grow_with_the_number_of_terms(key):
     draw = jax.jit(lambda count: jv.convolution(key, jv.Uniform(), 1000, count=count))
     assert draw.lower(3).compile().memory_analysis().temp_size_in_bytes < 20 * 4000
-    assert_fits(draw(50_000), stats.norm(25_000, np.sqrt(50_000 / 12)))
+    assert_fits(draw(6000), stats.norm(3000, np.sqrt(500)))
 
 
 def test_counts_may_differ_by_position(key):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.catalogue import SCALARS, cases
+from tests.catalogue import CASES, COSTLY, SCALARS, cases
 from tests.helpers import assert_fits, assert_same_draws
 
 LEVELS = np.array([1e-20, 1e-9, 1e-4, 0.02, 0.21, 0.47])
@@ -28,7 +28,7 @@ def has_failed(x):
     return np.isnan(x) if x.dtype.kind == "f" else x == np.iinfo(x.dtype).min
 
 
-@cases(everything_quick=True)
+@cases(quick=CASES.keys() - COSTLY)
 def test_draws_fit_and_bad_traced_parameters_stay_in_place(case, precision, key):
     chex.clear_trace_counter()
 
@@ -55,7 +55,21 @@ def test_draws_fit_and_bad_traced_parameters_stay_in_place(case, precision, key)
             np.testing.assert_array_equal(y[:, 1:], x[:, 1:])
 
 
-@cases(SCALARS, everything_quick=True)
+@cases(
+    SCALARS,
+    quick=CASES.keys()
+    - COSTLY
+    - {
+        "NoncentralChiSquared",
+        "Hypergeometric",
+        "Truncated",
+        "Sum",
+        "from_log_pdf",
+        "from_log_pmf",
+        "NegativeBinomial",
+        "LogSeries",
+    },
+)
 def test_functions_match_scipy(case, precision):
     parameters = whole_range(case, precision)
     dist, reference = case.make(*parameters), case.frozen(parameters)
@@ -182,7 +196,7 @@ def test_keys_shapes_and_dtypes(case):
     )
 
 
-@cases(everything_quick=True)
+@cases(quick=CASES.keys() - COSTLY)
 def test_concrete_bad_parameters_raise(case):
     parameters = ordinary(case)
     for i in range(len(parameters) if case.batched else 0):
@@ -193,7 +207,7 @@ def test_concrete_bad_parameters_raise(case):
             case.make(np.float32(np.nan)).sample(jax.random.key(0), 3)
 
 
-@cases(everything_quick=True)
+@cases(quick=CASES)
 def test_lowers_for_cuda_and_tpu_without_callbacks_or_64_bit_types(case, key):
     draw = jax.jit(lambda k, *p: case.make(*p).sample(k, 3000))
     text = jax.export.export(draw, platforms=["cuda", "tpu"])(key, *ordinary(case)).mlir_module()

@@ -90,7 +90,8 @@ def test_every_parameter_of_every_continuous_law(case, precision):
         name: case
         for name, case in CASES.items()
         if name in COUNTS and not all(isinstance(p[0], int) for p in case.parameters)
-    }
+    },
+    quick={"Poisson"},
 )
 def test_every_parameter_of_every_count(case):
     values, complete = split_parameters(case, np.float32)
@@ -229,6 +230,14 @@ def test_known_second_derivatives(draw, at, expected):
     second = np.asarray(jax.jacfwd(jax.jacfwd(draw))(at))
     assert_mean(second + 1, expected + 1)
     assert jax.grad(jax.grad(lambda t: draw(t).mean()))(at) == pytest.approx(second.mean(), rel=2e-3)
+
+
+def test_reverse_mode_in_a_bound_on_a_large_sample():
+    """XLA has miscompiled the reduction that this needs."""
+    draw = lambda b: jv.Truncated(jv.Normal(0.5), -1.0, b).sample(KEY, 20_000)
+    x = np.asarray(draw(2.0), np.float64) - 0.5
+    exact = stats.truncnorm.cdf(x, -1.5, 1.5) * stats.norm.pdf(1.5) / stats.norm.pdf(x)
+    assert jax.grad(lambda b: draw(b).mean())(2.0) == pytest.approx(exact.mean(), rel=1e-5)
 
 
 def test_gradients_stay_finite_at_the_extremes():

@@ -90,6 +90,12 @@ def test_a_failed_set_up_names_the_remedy(log_pdf, support, message):
         jv.from_log_pdf(log_pdf, support)
 
 
+def test_the_cdf_of_a_wide_array():
+    """XLA has miscompiled the reduction that this needs."""
+    x = np.linspace(-3, 3, 40_000, dtype=np.float32).reshape(2, -1)
+    np.testing.assert_allclose(jv.from_log_pdf(general(curve=0.5)).cdf(x), stats.norm.cdf(x), atol=1e-6)
+
+
 def test_a_center_finds_what_the_scan_misses():
     law = jv.from_log_pdf(two(bump, (5e3, 0.25, 1.0, 1.0), (5e3, 0.25, 1.0, 1.0)), center=5000.1)
     assert law.mean() == pytest.approx(5000.125, abs=1e-3)

@@ -152,8 +152,9 @@ def test_pickle_keeps_the_draws(key):
 @pytest.mark.parametrize(
     "make",
     [
-        jv.Gamma,
-        lambda t: jv.from_quantile(lambda u: t * u),
+        jv.Weibull,
+        slow(jv.Gamma),
+        slow(lambda t: jv.from_quantile(lambda u: t * u)),
         slow(lambda t: jv.Truncated(jv.Normal(t), 0.0)),
         slow(lambda t: jv.from_log_pdf(lambda x: -t * x**4)),
         slow(lambda t: jv.Mixture([t, 1.0], [jv.Normal(), jv.Beta(t, 2.0)])),

@@ -1,0 +1,138 @@
+"""The masses of a user's density on its mesh, and their derivatives in whatever it closes over."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvariates.core.distribution import no_pathwise_gradient
+from jaxvariates.core.function import Function
+from jaxvariates.special import mesh as meshes
+from jaxvariates.special import poles
+from jaxvariates.special.arrays import Array, by_width, eps, lookup, neighbour, relaxed
+from jaxvariates.special.cells import tail_masses
+from jaxvariates.special.derivatives import (
+    is_perturbed,
+    nudged,
+    push_forward,
+    refuse,
+    with_rule,
+    zero_tangent,
+)
+from jaxvariates.special.elementary import log
+from jaxvariates.special.mesh import Mesh
+
+
+def _masked_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Where the density vanishes, differentiate at the mode instead, so that no NaN leaks."""
+    function, x, mode, floor = primals
+    value = masked(*primals)
+    alive = value > floor
+    tangent = push_forward(
+        lambda f, x: f(jnp.where(alive, x, mode)).astype(x.dtype), (function, x), tangents[:2]
+    )[1]
+    return value, jnp.where(alive, tangent, 0)
+
+
+@with_rule(_masked_rule)
+def masked(function: Function, x: Array, mode: Array, floor: Array) -> Array:
+    """function(x), with NaN and inf read as -inf, and no derivative at or below `floor`."""
+    value = function(x).astype(x.dtype)
+    return jnp.where(value < jnp.inf, value, -jnp.inf)
+
+
+class Source(NamedTuple):
+    """What the user gave, and all that derivatives are taken in."""
+
+    log_pdf: Function
+    low: Array
+    high: Array
+    breakpoints: Array
+
+
+class Masses(NamedTuple):
+    edges: Array
+    below: Array
+    above: Array
+    total: Array
+    laws: poles.PowerLaw
+
+
+def shifted(source: Source, mesh: Mesh) -> meshes.LogPdf:
+    floor = mesh.shift - by_width(mesh.shift, 100, 600)
+    return lambda x: masked(source.log_pdf, x, mesh.mode, floor) - mesh.shift
+
+
+def integrate(source: Source, mesh: Mesh) -> Masses:
+    """Edges at an end of the support or at a breakpoint move with it under differentiation."""
+    anchors = jnp.concatenate([jnp.stack([source.low, source.high]), source.breakpoints])
+    anchors = jnp.where(jnp.isfinite(anchors), anchors, 0)
+    fixed = lax.stop_gradient(anchors)
+    finite = jnp.isfinite(jnp.concatenate([jnp.stack([source.low, source.high]), source.breakpoints]))
+    edges = mesh.edges + jnp.sum(
+        jnp.where((mesh.edges[:, None] == fixed) & finite, anchors - fixed, 0), axis=1
+    )
+    log_pdf = shifted(source, mesh)
+    laws = poles.power_laws(log_pdf, mesh.caps)
+    capped = lookup(laws.mass(jnp.ones((), edges.dtype)), mesh.cap_of_cell)
+    below, above = tail_masses(
+        jnp.where(mesh.cap_of_cell < 0, meshes.integral(log_pdf, edges[:-1], edges[1:]), capped)
+    )
+    return Masses(edges, below / below[-1], above / above[0], below[-1], laws)
+
+
+def jumps(source: Source, mesh: Mesh, masses: Masses) -> tuple[Array, Array, Array]:
+    """The step in the log-density, where there is density, across each thin cell or else its left edge."""
+    ranks = jnp.sum(masses.below < np.array([[0.25], [0.75]]), axis=1) + np.array([-1, 0])
+    spread = jnp.diff(lookup(mesh.edges, ranks))[0]
+    a, b = mesh.edges[:-1], mesh.edges[1:]
+    b = jnp.where(b - a < jnp.maximum(1e-4 * spread, 4 * eps(a) * jnp.abs(a)), b, a)
+    a, b = neighbour(a, -1), neighbour(b, 1)
+    left, right = shifted(source, mesh)(jnp.stack([a, b]))
+    dense = jnp.maximum(left, right) + log(spread / masses.total) > -10
+    inner = (a > mesh.edges[0]) & (b < mesh.edges[-1])
+    return jnp.where(dense & inner, jnp.minimum(jnp.abs(left - right), 10), 0), a, b
+
+
+@jax.jit
+@relaxed
+def _break_moves(source: Source, moved: list[Source], mesh: Mesh, masses: Masses) -> Array:
+    """Whether a jump or a pole leaves its cell when the parameters are nudged either way."""
+    declared = jnp.concatenate([jnp.stack([source.low, source.high]), source.breakpoints])
+    follows = jnp.concatenate([jnp.stack([moved[0].low, moved[0].high]), moved[0].breakpoints]) != declared
+    (now, a, b), (up, down) = jumps(source, mesh, masses), (jumps(m, mesh, masses)[0] for m in moved)
+    followed = jnp.any(follows & (a[:, None] <= declared) & (declared <= b[:, None]), axis=1)
+    jump = (now > 0.01) & (jnp.maximum(up, down) < 0.1 * now) & ~followed
+    power = poles.power_laws(shifted(moved[0], mesh), mesh.caps).power
+    pole = (mesh.caps.reach != 0) & (jnp.abs(power - masses.laws.power) > 0.3 * (1 - masses.laws.power))
+    return jnp.any(jump) | jnp.any(pole)
+
+
+def refuse_moving_breaks(value: Array, source: Source, mesh: Mesh, masses: Masses) -> Array:
+    def moves(inputs: Any, tangents: Any) -> Array:
+        return _break_moves(inputs[0], [nudged(inputs[0], tangents[0], way) for way in (1, -1)], *inputs[1])
+
+    cause = (
+        "the density has a pole that moves with them, or a jump that is not among `breakpoints` or in "
+        "`support`"
+    )
+    return refuse(value, source, no_pathwise_gradient(cause), moves, (mesh, masses))
+
+
+def _live_rule(primals: tuple, tangents: tuple) -> tuple[Masses, Masses]:
+    def again(source: Source) -> Masses:
+        masses = integrate(source, primals[1])
+        check = refuse_moving_breaks(jnp.zeros_like(masses.total), source, *primals[1:])
+        return jax.tree.map(lambda x: x + check, masses)
+
+    if not is_perturbed(tangents[0]):
+        return primals[2], jax.tree.map(zero_tangent, primals[2])
+    return live(*primals), push_forward(again, primals[:1], tangents[:1])[1]
+
+
+@with_rule(_live_rule)
+def live(source: Source, mesh: Mesh, stored: Masses) -> Masses:
+    """The stored masses, which are integrated again only if a derivative is asked for."""
+    return stored
