@@ -118,25 +118,62 @@ def noncentral_f(df1, df2, nc):
     return Law(law.cdf, pdf, law.mean(), law.var(), law.sf)
 
 
-def summed(law, first, length):
-    """SciPy's masses, added up here because its cdf takes a Python loop for each point."""
-    ks = first + np.arange(length)[:, None]
-    masses = np.nan_to_num(law.pmf(ks))
-    masses /= masses.sum(axis=0)
-    zero = np.zeros((1, masses.shape[1]))
-    below, above = (
-        np.vstack([zero, masses.cumsum(axis=0)]),
-        np.vstack([masses[::-1].cumsum(axis=0)[::-1], zero]),
-    )
+def summed(law, length, log_ratio, first=0):
+    """Masses from their ratios in extended precision: SciPy's lose digits at large counts, or take long."""
+    shape = np.shape(law.mean())
+    ks = (first + np.arange(length, dtype=np.longdouble).reshape((-1,) + (1,) * len(shape))) * np.ones(shape)
+    with np.errstate(all="ignore"):
+        steps = np.nan_to_num(log_ratio(ks[:-1]), nan=-1e4, neginf=-1e4)
+    logs = np.concatenate([np.zeros((1, *shape)), steps.cumsum(axis=0)])
+    masses = np.exp(logs - logs.max(axis=0))
+    masses, zero = masses / masses.sum(axis=0), np.zeros((1, *shape))
+    below = np.concatenate([zero, masses.cumsum(axis=0)])
+    above = np.concatenate([masses[::-1].cumsum(axis=0)[::-1], zero])
 
-    def at(table):
+    def at(table, shift=1):
         def evaluate(k):
-            index = np.clip(np.floor(k) - first + 1, 0, length).astype(int)
-            return table[index, np.arange(masses.shape[1]).reshape(np.shape(law.mean()))]
+            index = np.clip(np.floor(k) - first + shift, 0, len(table) - 1).astype(int)
+            return (table[index, np.arange(shape[0])] if shape else table[index]).astype(np.float64)
 
         return evaluate
 
-    return Law(at(below), law.pmf, law.mean(), law.var(), at(above))
+    return Law(at(below), at(masses, 0), law.mean(), law.var(), at(above))
+
+
+def binomial(n, p):
+    first, q = np.maximum(np.floor(n * p - 6000), 0), 1 - p.astype(np.longdouble)
+    return summed(stats.binom(n, p), 12_000, lambda k: np.log((n - k) / (k + 1) * p / q), first)
+
+
+def negative_binomial(r, p):
+    q = 1 - p.astype(np.longdouble)
+    return summed(
+        stats.nbinom(r, p), int(np.max(100 / p + 2 * r / p)), lambda k: np.log((r + k) / (k + 1) * q)
+    )
+
+
+def hypergeometric(good, bad, draws):
+    log_ratio = lambda k: np.log((good - k) * (draws - k) / ((k + 1) * (bad - draws + k + 1)))
+    return summed(stats.hypergeom(good + bad, good, draws), 12_000, log_ratio, np.maximum(draws - bad, 0))
+
+
+def log_series(p):
+    return summed(stats.logser(p), 80_000, lambda k: np.log(p * k / (k + 1)), 1)
+
+
+def triangular(low, mode, high):
+    """SciPy's sf is 1 - cdf, so this one is the cdf of the mirror image."""
+    law = stats.triang((mode - low) / (high - low), low, high - low)
+    mirrored = stats.triang((high - mode) / (high - low), -high, high - low)
+    return Law(law.cdf, law.pdf, law.mean(), law.var(), lambda x: mirrored.cdf(-x))
+
+
+def discrete_uniform(low, high):
+    """SciPy's variance overflows."""
+    law, span = stats.randint(low, high), (high - low).astype(np.float64)
+    return Law(
+        law.cdf, law.pmf, law.mean(), (span**2 - 1) / 12, lambda k: np.clip((high - 1 - k) / span, 0, 1)
+    )
 
 
 def scaled(law, loc, scale):
@@ -210,13 +247,7 @@ SCALARS = {
     "Pareto": row(jv.Pareto, lambda a, s: stats.pareto(a, scale=s), [5.0, 0.5, 100.0], SCALE),
     "Lomax": row(jv.Lomax, lambda a, s: stats.lomax(a, scale=s), [5.0, 0.5, 1e4], SCALE),
     "Power": row(jv.Power, stats.powerlaw, [2.5, 0.1, 100.0]),
-    "Triangular": row(
-        jv.Triangular,
-        lambda a, m, b: stats.triang((m - a) / (b - a), a, b - a),
-        [-1.0, 0.0, 0.0],
-        [0.5, 0.0, 1.0],
-        [2.0, 1.0, 1.0],
-    ),
+    "Triangular": row(jv.Triangular, triangular, [-1.0, 0.0, 0.0], [0.5, 0.0, 1.0], [2.0, 1.0, 1.0]),
     "Normal": row(jv.Normal, stats.norm, LOC, SCALE),
     "HalfNormal": row(jv.HalfNormal, lambda s: stats.halfnorm(scale=s), SCALE),
     "LogNormal": row(
@@ -262,24 +293,26 @@ SCALARS = {
     "VonMises": row(jv.VonMises, von_mises, [0.5, 0.0, 0.0, 0.0, 0.0], [4.0, 0.0, 1e-4, 20.0, 1e10]),
     "Bernoulli": row(jv.Bernoulli, stats.bernoulli, [0.3, 1e-3, 0.999]),
     "DiscreteUniform": row(
-        jv.DiscreteUniform, stats.randint, [-3, 0, -2_000_000_000], [8, 3 * 2**29, 2_000_000_000]
+        jv.DiscreteUniform, discrete_uniform, [-3, 0, -2_000_000_000], [8, 3 * 2**29, 2_000_000_000]
     ),
     "Binomial": row(
-        jv.Binomial, stats.binom, [20, 1, 21, 1000, 10**6, 10**9, 50], [0.3, 0.5, 0.5, 0.9, 0.4, 1e-8, 0.999]
+        jv.Binomial, binomial, [20, 1, 21, 1000, 10**6, 10**9, 50], [0.3, 0.5, 0.5, 0.9, 0.4, 1e-8, 0.999]
     ),
     "Poisson": row(jv.Poisson, stats.poisson, [4.0, 1e-3, 9.99, 10.0, 14.05, 100.0, 1e5]),
     "Geometric": row(jv.Geometric, lambda p: stats.geom(p, loc=-1), [0.3, 1e-7, 0.999]),
     "Geometric-trials": row(lambda p: jv.Geometric(p, counts="trials"), stats.geom, [0.3, 1e-4]),
-    "NegativeBinomial": row(jv.NegativeBinomial, stats.nbinom, [3.5, 0.05, 1e3, 5.0], [0.4, 0.5, 0.1, 1e-4]),
+    "NegativeBinomial": row(
+        jv.NegativeBinomial, negative_binomial, [3.5, 0.05, 1e3, 5.0], [0.4, 0.5, 0.1, 1e-4]
+    ),
     "Hypergeometric": row(
         jv.Hypergeometric,
-        lambda g, b, n: summed(stats.hypergeom(g + b, g, n), 0, 12_000),
+        hypergeometric,
         [12, 1, 500, 20_000, 9],
         [18, 1000, 20, 30_000, 1],
         [10, 30, 510, 11_000, 9],
     ),
     "Zipf": row(jv.Zipf, zipf, [4.5, 1.2, 2.0, 12.0]),
-    "LogSeries": row(jv.LogSeries, lambda p: summed(stats.logser(p), 1, 80_000), [0.6, 1e-3, 0.999]),
+    "LogSeries": row(jv.LogSeries, log_series, [0.6, 1e-3, 0.999]),
     "Categorical": row(
         lambda p: jv.Categorical(triple((1 - p) ** 2, 2 * p * (1 - p), p**2)),
         lambda p: stats.binom(2, p),
@@ -353,7 +386,7 @@ SCALARS = {
     ),
     "PiecewiseLinear": row(
         lambda m, b: jv.PiecewiseLinear(triple(0.0, m, b), [0, 3, 0]),
-        lambda m, b: stats.triang(m / b, 0, b),
+        lambda m, b: triangular(0 * m, m, b),
         [0.5, 0.1],
         [2.0, 1.0],
     ),
@@ -417,7 +450,7 @@ VECTORS = {
     ),
     "MultivariateHypergeometric": row(
         lambda g, n: jv.MultivariateHypergeometric(triple(g, 20, 30), n),
-        lambda g, n: summed(stats.hypergeom(g + 50, g, n), 0, 500),
+        lambda g, n: hypergeometric(g, 50, n),
         [12, 400],
         [10, 300],
     ),

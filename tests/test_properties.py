@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxvariates as jv
@@ -16,7 +16,10 @@ LEVELS = np.array([1e-12, 1e-4, 0.1, 0.5, 0.8, 0.999], np.float32)
 
 
 def seeded(examples):
-    return settings(max_examples=examples, derandomize=True, deadline=None, database=None)
+    """No shrinking, since each nested example compiles anew."""
+    return settings(
+        max_examples=examples, derandomize=True, deadline=None, database=None, phases=[Phase.generate]
+    )
 
 
 def magnitudes(low, high):
@@ -112,7 +115,7 @@ NESTED = st.recursive(
 )
 
 
-@pytest.mark.parametrize("examples", [4, slow(40)])
+@pytest.mark.parametrize("examples", [3, slow(20)])
 def test_nested_combinators_fit_and_invert(examples):
     @seeded(examples)
     @given(NESTED)

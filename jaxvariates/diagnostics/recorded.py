@@ -11,10 +11,13 @@ from jaxvariates.distributions.gamma_family import Gamma
 from jaxvariates.distributions.normal_family import Normal
 
 _RECORDED: dict[str, tuple[Callable, list]] = {
-    "Uniform": (lambda key: Uniform().sample(key, 3, np.float32), []),
-    "Normal": (lambda key: Normal().sample(key, 3, np.float32, offset=2**40), []),
-    "Gamma": (lambda key: Gamma(0.7).sample(key, 3, np.float32), []),
-    "Poisson": (lambda key: Poisson(np.float32(1000)).sample(key, 3), []),
+    "Uniform": (lambda key: Uniform().sample(key, 3, np.float32), [0.540282, 0.01536397, 0.6161199]),
+    "Normal": (
+        lambda key: Normal().sample(key, 3, np.float32, offset=2**40),
+        [-0.37578574, 0.50857246, -1.4132137],
+    ),
+    "Gamma": (lambda key: Gamma(0.7).sample(key, 3, np.float32), [0.9218795, 0.0011740691, 0.22836871]),
+    "Poisson": (lambda key: Poisson(np.float32(1000)).sample(key, 3), [1008, 975, 984]),
 }
 
 

@@ -25,6 +25,7 @@ from jaxvariates.special.arrays import (
     has_failed,
     is_float,
     is_integer,
+    neighbour,
     on_flat,
     saturate,
     tiny,
@@ -67,25 +68,32 @@ class _Mapped(Distribution):
         x = self.base._quantile(level.flipped(self._decreasing()))
         return self._forward(inside_support(self.base, x, x.dtype))
 
-    def _preimage(self, y: Array) -> Array:
-        """backward(y), moved onto an atom of the base that y is the rounded image of."""
+    def _atom_near(self, y: Array) -> Array:
+        """The base's atom whose image is within rounding of y, if there is one."""
+        if self.base._kind == "counts":
+            return jnp.round(self._backward(y))
+        margin = 4 * eps(y) * jnp.abs(y) + tiny(y)
+        ends = jnp.sort(jnp.stack([self._backward(y - margin), self._backward(y + margin)]), axis=0)
+        ends = jnp.stack([neighbour(ends[0], -1), neighbour(ends[1], 1)])
+        below, above = (jnp.mean(jnp.exp(side), axis=0) for side in self.base._tails(ends))
+        return self.base._quantile(levels.from_tail(jnp.minimum(below, above), above < below))
+
+    def _preimage(self, y: Array, forgiving: bool = True) -> Array:
+        """backward(y), kept on the same side of each atom as y is of that atom's rounded image.
+
+        When forgiving, a y within rounding of the image counts as the atom.
+        """
         x = self._backward(y)
         if self.base._kind == "continuous" or self.base.event_shape:
             return x
-        if self.base._kind == "counts":
-            atom = jnp.round(x)
-        else:
-            near = jnp.stack([x - 4 * eps(x) * jnp.abs(x) - tiny(x), x + 4 * eps(x) * jnp.abs(x) + tiny(x)])
-            below, above = (
-                jnp.mean(jnp.exp(side), axis=0) for side in jax.lax.stop_gradient(self.base._tails(near))
-            )
-            atom = jax.lax.stop_gradient(
-                self.base._quantile(levels.from_tail(jnp.minimum(below, above), above < below))
-            )
-        image = self._forward(atom).astype(x.dtype)
-        return jnp.where(
-            (jnp.abs(image - y) <= 2 * eps(x) * jnp.abs(y)) & (self.base._log_atom(atom) > -jnp.inf), atom, x
+        fixed, y = jax.lax.stop_gradient((self, y))
+        atom = fixed._atom_near(y)
+        image = fixed._forward(atom).astype(x.dtype)
+        near = (jnp.abs(image - y) <= 4 * eps(x) * jnp.abs(y) + tiny(x)) & (
+            fixed.base._log_atom(atom) > -jnp.inf
         )
+        beside = jnp.where((y < image) ^ fixed._decreasing(), neighbour(atom, -1), neighbour(atom, 1))
+        return jnp.where(near, jnp.where(forgiving | (y == image), atom, beside), x)
 
     def _log_atom(self, y: Array) -> Array:
         return self.base._log_atom(self._preimage(y))
@@ -101,7 +109,7 @@ class _Mapped(Distribution):
         return jnp.where(value == -jnp.inf, value, value + stretch)
 
     def _log_tails(self, y: Array) -> Tails:
-        x, flip = self._preimage(y), self._decreasing()
+        x, flip = self._preimage(y, forgiving=False), self._decreasing()
         log_cdf, log_sf = self.base._tails(jnp.where(flip, self.base._preceding(x), x))
         return jnp.where(flip, log_sf, log_cdf), jnp.where(flip, log_cdf, log_sf)
 
@@ -164,8 +172,8 @@ class Affine(_Mapped):
     def _backward(self, y: Array) -> Array:
         return (y - self.loc) / self.scale
 
-    def _preimage(self, y: Array) -> Array:
-        return self._backward(y).astype(self._real) if self._whole else super()._preimage(y)
+    def _preimage(self, y: Array, forgiving: bool = True) -> Array:
+        return self._backward(y).astype(self._real) if self._whole else super()._preimage(y, forgiving)
 
     def _decreasing(self) -> Array:
         return self.scale < 0

@@ -125,7 +125,7 @@ def saturate(x: Array, dtype: Any) -> Array:
         bounds = np.array([max(low, own.min), min(limits.max, own.max)], x.dtype)
         whole = jnp.clip(x, *bounds).astype(dtype)
     else:
-        whole = jnp.maximum(x.astype(dtype), np.array(low, dtype))
+        whole = jnp.maximum(jnp.maximum(x, float(low)).astype(dtype), np.array(low, dtype))
         whole = jnp.where(x >= float(limits.max), np.array(limits.max, dtype), whole)
     return jnp.where(has_failed(x), failed_value(dtype), whole)
 

@@ -92,6 +92,15 @@ def test_reflected_and_rescaled_counts():
     )
 
 
+@pytest.mark.parametrize("base", [jv.Geometric(0.3), jv.Categorical([1, 2, 3], [0.5, -1.25, 4.0])], ids=repr)
+def test_the_cdf_steps_exactly_at_the_rounded_image_of_an_atom(key, base):
+    for scale in (0.3, -0.3):
+        law = jv.Affine(base, 0.7, scale)
+        x = np.asarray(law.sample(key, 200))
+        steps = law.cdf(x) - law.cdf(np.nextafter(x, np.float32(-np.inf)))
+        np.testing.assert_allclose(steps, np.exp(base.log_prob(base.sample(key, 200))), atol=1e-6)
+
+
 def test_a_decreasing_map():
     law = jv.Transformed(jv.Exponential(), lambda x: jnp.exp(-x), lambda y: -jnp.log(y))
     u = np.array([0.01, 0.4, 0.9])
