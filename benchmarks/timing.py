@@ -87,7 +87,6 @@ def _on_one_core(call: Callable[[], Any]) -> float:
 
 
 def measure(row: Row, rounds: int) -> dict:
-    jax.clear_caches()
     with jax.enable_x64(row.x64):
         contenders, calls, results = row.contenders(), {}, {}
         for name, contender in contenders.items():
@@ -105,9 +104,9 @@ def measure(row: Row, rounds: int) -> dict:
         one_core = []
         for _ in range(rounds):
             for name, call in calls.items():
-                if sum(times[name]) < 1 or len(times[name]) < 2:
+                if sum(times[name]) < 0.5 or len(times[name]) < 2:
                     times[name].append(seconds(call)[0])
-            if hasattr(os, "sched_setaffinity") and sum(one_core) < 0.3:
+            if hasattr(os, "sched_setaffinity") and sum(one_core) < 0.15:
                 one_core.append(_on_one_core(calls[OURS]))
     for name, result in results.items():
         low, median, high = np.quantile(times[name], [0.25, 0.5, 0.75]) / result["size"] * 1e9

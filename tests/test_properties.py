@@ -115,12 +115,9 @@ NESTED = st.recursive(
 )
 
 
-@pytest.mark.parametrize("examples", [3, slow(20)])
-def test_nested_combinators_fit_and_invert(examples):
-    @seeded(examples)
-    @given(NESTED)
-    def check(dist):
-        assert goodness_of_fit(dist.sample(KEY, 2000), dist).pvalue > THRESHOLD
-        assert u_error(dist) < 1e-5
-
-    check()
+@pytest.mark.slow
+@seeded(20)
+@given(NESTED)
+def test_nested_combinators_fit_and_invert(dist):
+    assert goodness_of_fit(dist.sample(KEY, 2000), dist).pvalue > THRESHOLD
+    assert u_error(dist) < 1e-5

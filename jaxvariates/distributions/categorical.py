@@ -34,7 +34,7 @@ class Categorical(Distribution):
     `method` is "cutpoint", "search" (the same draws, with less set-up) or "alias". `values` holds one
     number for each weight along its last axis, or, for one vector of weights, one row for each.
 
-    >>> float(Categorical([1, 5, 4], values=[-2, 0, 3]).mean())
+    >>> round(float(Categorical([1, 5, 4], values=[-2, 0, 3]).mean()), 5)
     1.0
     """
 

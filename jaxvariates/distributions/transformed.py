@@ -164,7 +164,9 @@ class Affine(_Mapped):
 
     def _forward(self, x: Array) -> Array:
         if not (self._whole and is_integer(x)):
-            return self.loc + self.scale * convert(x, self._real)
+            x = convert(x, self._real)
+            # The selection stops a fused multiply-add, so that an atom's image always rounds alike.
+            return self.loc + jnp.where(jnp.isinf(x), jnp.where(self.scale < 0, -x, x), self.scale * x)
         rough = self.scale * convert(x, self._real)
         fits = jnp.abs(x) <= jnp.iinfo(x.dtype).max // jnp.abs(self.scale)
         return add(jnp.where(fits & ~has_failed(x), self.scale * x, saturate(rough, x.dtype)), self.loc)

@@ -86,7 +86,9 @@ def solve_real(
         closed = (inner_low >= above) | (clipped <= below) | (clipped >= above)
         at_start = (below == low) & jnp.isfinite(low) & (log_density is not None)
         x = jnp.where(converged, x if log_density is None else proposal, clipped)
-        x = jnp.where(closed & ~converged, jnp.where(at_start, low, above), x)
+        # Subnormals count as zero, so a bracket around an atom at 0 closes a step or two from it.
+        last = jnp.where((log_density is None) & (jnp.abs(above) < 4 * tiny(x)), 0, above)
+        x = jnp.where(closed & ~converged, jnp.where(at_start, low, last), x)
         done = s.done | converged | closed
         return _Search(s.steps + 1, jnp.where(s.done, s.x, x), below, above, jnp.abs(error), done)
 
