@@ -27,6 +27,8 @@ def _ladder(dtype: np.dtype) -> np.ndarray:
 
 def scan_grid(center: Array, low: Array, high: Array) -> Array:
     """Sorted points strictly inside (low, high), dense near `center` and reaching far from it."""
+    # With constant inputs, XLA would run the whole search in its slow interpreter while compiling.
+    center = lax.optimization_barrier(center)
     unit = jnp.minimum(high - low, 1)
     return jnp.clip(center + unit * _ladder(center.dtype), neighbour(low, 1), neighbour(high, -1))
 
