@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxvariates.special.arrays import Array, Shape
@@ -12,7 +14,7 @@ from jaxvariates.special.control import cond, fori_loop, running_sum
 
 def chunk_width(size: int) -> int:
     """Wide enough to hide a loop step's overhead, narrow enough that little is padding."""
-    return min(size, max(64, min(size // 256, 1 << 16)))
+    return min(size, 64 * max(1, min(size >> 14, 1 << 10)))
 
 
 def pack(mask: Array) -> Array:
@@ -22,11 +24,34 @@ def pack(mask: Array) -> Array:
     return jnp.sum(rows << jnp.arange(32, dtype=jnp.uint32)[:, None], axis=0, dtype=jnp.uint32)
 
 
-def _positions(words: Array, size: int, padding: int) -> tuple[Array, Array]:
-    """The set positions followed by out-of-range ones, and the count of the former.
+class Selection(NamedTuple):
+    """The first `count` of `positions` are flat positions in `shape`; the rest are out of range."""
+
+    positions: Array
+    count: Array
+    shape: Shape
+
+    def fill(self, compute: Callable[[Array], Array], values: Array) -> Array:
+        size = math.prod(self.shape)
+        width = self.positions.size - size
+
+        def fill_chunk(chunk: Array, flat: Array) -> Array:
+            index = lax.dynamic_slice(self.positions, (chunk * width,), (width,))
+            computed = compute(jnp.where(index < size, index, index[0]))
+            return flat.at[index].set(computed, mode="drop", wrap_negative_indices=False)
+
+        flat = values.reshape((size, *values.shape[len(self.shape) :]))
+        chunks = lax.div(self.count + (width - 1), np.int32(width))
+        return fori_loop(chunks, fill_chunk, flat).reshape(values.shape)
+
+
+def select(words: Array, shape: Shape, rare: bool = False) -> Selection:
+    """The positions of a packed mask.
 
     The running sum is over 1/32 of the array, and the scatters stop with the fullest word.
     """
+    size = math.prod(shape)
+    padded = size + chunk_width(size // 16 if rare and size > 1024 else size)
     counts = lax.population_count(words).astype(jnp.int32)
     ends = running_sum(counts)
 
@@ -34,38 +59,24 @@ def _positions(words: Array, size: int, padding: int) -> tuple[Array, Array]:
         words, positions = state
         row = lax.population_count(~words & (words - 1)).astype(jnp.int32)
         position = row * words.size + jnp.arange(words.size, dtype=jnp.int32)
-        slot = jnp.where(words != 0, ends - 1 - step, size + padding)
+        slot = jnp.where(words != 0, ends - 1 - step, padded)
         positions = positions.at[slot].set(position, mode="drop", wrap_negative_indices=False)
         return words & (words - 1), positions
 
-    positions = jnp.full(size + padding, size, jnp.int32)
-    return fori_loop(jnp.max(counts), place, (words, positions))[1], ends[-1]
+    positions = fori_loop(jnp.max(counts), place, (words, jnp.full(padded, size, jnp.int32)))[1]
+    return Selection(positions, ends[-1], shape)
 
 
-def fill_packed(words: Array, shape: Shape, compute: Callable[[Array], Array], values: Array) -> Array:
-    """`fill_where` for a mask of this shape that is already packed."""
-    size = math.prod(shape)
-    width = chunk_width(size)
-    positions, count = _positions(words, size, width)
-
-    def fill(chunk: Array, flat: Array) -> Array:
-        index = lax.dynamic_slice(positions, (chunk * width,), (width,))
-        computed = compute(jnp.where(index < size, index, index[0]))
-        return flat.at[index].set(computed, mode="drop", wrap_negative_indices=False)
-
-    flat = values.reshape((size, *values.shape[len(shape) :]))
-    return fori_loop((count + (width - 1)) // width, fill, flat).reshape(values.shape)
-
-
-def fill_where(mask: Array, compute: Callable[[Array], Array], values: Array) -> Array:
+def fill_where(mask: Array, compute: Callable[[Array], Array], values: Array, rare: bool = False) -> Array:
     """Replace values where `mask` holds by compute(flat positions), a chunk at a time.
 
     `values` may have event axes after those of the mask. A chunk's spare slots repeat its first
-    position, so `compute` only ever sees positions that were asked for.
+    position, so `compute` only ever sees positions that were asked for. For `rare` positions, each
+    of them costly, the chunks are narrower.
     """
     if mask.size == 0:
         return values
     if mask.size == 1:
         first = jnp.zeros(1, jnp.int32)
         return cond(jnp.any(mask), lambda: compute(first).reshape(values.shape), lambda: values)
-    return fill_packed(pack(mask), mask.shape, compute, values)
+    return select(pack(mask), mask.shape, rare).fill(compute, values)

@@ -1,7 +1,7 @@
 """The library's one rejection loop.
 
 Round r of a position reads `stream.fold(r)` there and nothing else, and a position keeps its first
-accepted round. The schedule below therefore changes the time taken and never a value.
+accepted round. The schedules below therefore change the time taken and never a value.
 """
 
 import functools
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvariates.core.compaction import chunk_width, fill_packed, pack
+from jaxvariates.core.compaction import Selection, chunk_width, pack, select
 from jaxvariates.core.stream import Stream, gather
 from jaxvariates.special.arrays import Array, failed_value, has_failed, relaxed, with_rank
 from jaxvariates.special.control import while_loop
@@ -25,6 +25,79 @@ _BUILT_IN_ROUNDS = 512
 _AFFORDABLE_PROPOSALS = 2.0**27
 
 
+# attempt(stream, round, parameters) rejects by returning the failed value. With that one output, it
+# compiles to one fused loop.
+Attempt = Callable[[Stream, Array, Any], Array]
+Narrow = Callable[[Any, Array], Any]
+
+
+def all_failed(stream: Stream, dtype: Any) -> Array:
+    return jnp.full(stream.shape, failed_value(dtype))
+
+
+def _advance(attempt: Attempt, stream: Stream, parameters: Any, number: Array, values: Array) -> Array:
+    return jnp.where(has_failed(values), attempt(stream.fold(number), number, parameters), values)
+
+
+def _masked_loop(
+    attempt: Attempt, stream: Stream, parameters: Any, values: Array, start: Array, stop: Array
+) -> Array:
+    """Run rounds `start` to `stop` at every position, until none is failed."""
+    return while_loop(
+        lambda state: (state[0] < stop) & jnp.any(has_failed(state[1])),
+        lambda state: (state[0] + 1, _advance(attempt, stream, parameters, *state)),
+        (jnp.asarray(start, jnp.int32), values),
+    )[1]
+
+
+def _sweep(
+    attempt: Attempt,
+    stream: Stream,
+    narrow: Callable[[Array], Any],
+    values: Array,
+    waiting: Selection,
+    rounds: tuple[Array, Array],
+) -> Array:
+    """Gather the waiting positions, a chunk at a time, and run these rounds on them."""
+
+    def visit(index: Array) -> Array:
+        few = stream.take(index)
+        return _masked_loop(attempt, few, narrow(index), all_failed(few, values.dtype), *rounds)
+
+    return waiting.fill(visit, values)
+
+
+def retry(attempt: Attempt, stream: Stream, parameters: Any, squeeze: Attempt | None = None) -> Array:
+    """The first accepted result at each position, for an attempt that usually accepts.
+
+    `squeeze` is a cheaper attempt with the same proposals, which may reject some good ones.
+    """
+    zero = np.int32(0)
+    if stream.size <= GATHER_ABOVE:
+        dtype = jax.eval_shape(attempt, stream, zero, parameters).dtype
+        return resume(attempt, stream, parameters, all_failed(stream, dtype), 0)
+    values = (squeeze or attempt)(stream.fold(zero), zero, parameters)
+    return resume(attempt, stream, parameters, values, 0 if squeeze else 1)
+
+
+def resume(attempt: Attempt, stream: Stream, parameters: Any, values: Array, start: int) -> Array:
+    """`retry` from round `start`, at the positions where `values` has failed."""
+    if stream.size <= GATHER_ABOVE:
+        return _masked_loop(attempt, stream, parameters, values, start, _BUILT_IN_ROUNDS)
+
+    def narrow(index: Array) -> Any:
+        return jax.tree.map(lambda x: gather(x, stream.shape, index), parameters)
+
+    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, values = state
+        waiting = select(pack(has_failed(values)), stream.shape)
+        # For this few, running each chunk to its end costs less than gathering again.
+        stop = jnp.where(waiting.count > stream.size // 32, start + 2, _BUILT_IN_ROUNDS)
+        return stop, _sweep(attempt, stream, narrow, values, waiting, (start, stop))
+
+    return while_loop(lambda state: state[0] < _BUILT_IN_ROUNDS, step, (jnp.int32(start), values))[1]
+
+
 class _Progress(NamedTuple):
     rounds: Array
     values: Array
@@ -32,92 +105,58 @@ class _Progress(NamedTuple):
     tested: Array
     accepted: Array
 
+    @property
+    def left(self) -> Array:
+        return jnp.sum(lax.population_count(self.pending), dtype=jnp.uint32).astype(jnp.float32)
+
+    def after(self, rounds: Array, values: Array) -> "_Progress":
+        state = self._replace(rounds=self.rounds + rounds, values=values, pending=pack(has_failed(values)))
+        tested = 0.5 * (self.left + state.left) * rounds.astype(jnp.float32)
+        # The tallies remember about 32 acceptances, so that easy positions do not hide hard ones.
+        memory = 32 / (32 + self.accepted)
+        return state._replace(
+            tested=memory * self.tested + jnp.maximum(tested, self.left),
+            accepted=memory * self.accepted + (self.left - state.left),
+        )
+
 
 def _tie(x: Array, rounds: Array, size: int) -> Array:
+    """Seem to depend on the round, or XLA would store every parameter-only term as an array."""
     return jnp.where(rounds < 0, jnp.zeros((), x.dtype), x) if 8 * np.size(x) > size else x
 
 
-def all_failed(stream: Stream, dtype: Any) -> Array:
-    return jnp.full(stream.shape, failed_value(dtype))
-
-
-def retry(
-    attempt: Callable[[Stream, Array, Any], Array],
-    stream: Stream,
-    parameters: Any,
-    values: Array,
-    *,
-    max_rounds: int = _BUILT_IN_ROUNDS,
-    narrow: Callable[[Any, Array], Any] | None = None,
+def retry_adaptively(
+    attempt: Attempt, stream: Stream, parameters: Any, values: Array, max_rounds: int, narrow: Narrow
 ) -> Array:
-    """Replace each failed value by the first result there of attempt(stream, round, parameters).
+    """`resume` from round 0 at any acceptance rate, which it estimates as it goes.
 
-    An attempt rejects by returning the failed value; with one output, it compiles to one fused
-    loop. A position that never accepts stays failed. `narrow(parameters, positions)` gathers
-    parameters that are not plain arrays.
+    A position that never accepts stays failed. `narrow(parameters, positions)` gathers the parameters.
     """
-
-    def advance(stream: Stream, parameters: Any, number: Array, values: Array) -> Array:
-        return jnp.where(has_failed(values), attempt(stream.fold(number), number, parameters), values)
-
     if stream.size <= GATHER_ABOVE:
-        return while_loop(
-            lambda state: (state[0] < max_rounds) & jnp.any(has_failed(state[1])),
-            lambda state: (state[0] + 1, advance(stream, parameters, *state)),
-            (jnp.int32(0), values),
-        )[1]
-
-    def waiting(pending: Array) -> Array:
-        return jnp.sum(lax.population_count(pending), dtype=jnp.uint32).astype(jnp.float32)
-
-    def after(state: _Progress, rounds: Array, values: Array) -> _Progress:
-        pending = pack(has_failed(values))
-        before, left = waiting(state.pending), waiting(pending)
-        tested = 0.5 * (before + left) * rounds.astype(jnp.float32)
-        # The tallies remember about 32 acceptances, so that easy positions do not hide hard ones.
-        memory = 32 / (32 + state.accepted)
-        return _Progress(
-            state.rounds + rounds,
-            values,
-            pending,
-            memory * state.tested + jnp.maximum(tested, before),
-            memory * state.accepted + (before - left),
-        )
+        return _masked_loop(attempt, stream, parameters, values, 0, max_rounds)
 
     def whole_round(state: _Progress) -> _Progress:
-        # Tied to the round, or XLA would store every parameter-only term of the attempt as an array.
         tied = jax.tree.map(lambda x: _tie(x, state.rounds, stream.size), parameters)
-        return after(state, jnp.int32(1), advance(stream, tied, state.rounds, state.values))
+        return state.after(jnp.int32(1), _advance(attempt, stream, tied, state.rounds, state.values))
 
     def sweep(state: _Progress) -> _Progress:
         # One expected acceptance a visit balances wasted proposals against gathering. When few
         # positions wait, a longer burst is cheaper than another pass over the whole mask.
         balanced = state.tested / (state.accepted + 0.5)
-        spare = stream.size / 8 / jnp.maximum(waiting(state.pending), chunk_width(stream.size))
+        spare = stream.size / 8 / jnp.maximum(state.left, chunk_width(stream.size))
         burst = jnp.clip(jnp.maximum(balanced + 1, spare * jnp.minimum(balanced, 4)), 2, 1024)
         burst = jnp.minimum(burst.astype(jnp.int32), max_rounds - state.rounds)
-
-        def visit(index: Array) -> Array:
-            if narrow is None:
-                own = jax.tree.map(lambda x: gather(x, stream.shape, index), parameters)
-            else:
-                own = narrow(parameters, index)
-            few = stream.take(index)
-            return while_loop(
-                lambda s: (s[0] < burst) & jnp.any(has_failed(s[1])),
-                lambda s: (s[0] + 1, advance(few, own, state.rounds + s[0], s[1])),
-                (jnp.int32(0), all_failed(few, values.dtype)),
-            )[1]
-
-        return after(state, burst, fill_packed(state.pending, stream.shape, visit, state.values))
+        own, waiting = functools.partial(narrow, parameters), select(state.pending, stream.shape)
+        rounds = state.rounds, state.rounds + burst
+        return state.after(burst, _sweep(attempt, stream, own, state.values, waiting, rounds))
 
     def more_than(count: int) -> Callable[[_Progress], Array]:
         def proceed(state: _Progress) -> Array:
-            left, rounds_left = waiting(state.pending), max_rounds - state.rounds
+            rounds_left = max_rounds - state.rounds
             # Most positions would exhaust max_rounds at this rate, and finding out would be slow.
             hopeless = (state.accepted + 4) * float(max_rounds) < state.tested
-            costly = left * rounds_left.astype(jnp.float32) > _AFFORDABLE_PROPOSALS
-            return (left > count) & (rounds_left > 0) & ~(hopeless & costly)
+            costly = state.left * rounds_left.astype(jnp.float32) > _AFFORDABLE_PROPOSALS
+            return (state.left > count) & (rounds_left > 0) & ~(hopeless & costly)
 
         return proceed
 
@@ -140,16 +179,18 @@ def kernel(function: Callable[..., Array]) -> Callable[..., Array]:
 
     @batchable.def_vmap
     def merge_axis(size: int, batched: list, stream: Stream, *arrays: Array) -> tuple[Array, bool]:
-        shape = (size, *stream.shape)
+        # Only a long last axis vectorises on a CPU.
+        axis = len(stream.shape) if stream.shape and stream.shape[-1] < min(size, 32) else 0
+        shape = (*stream.shape[:axis], size, *stream.shape[axis:])
 
         def lift(x: Array, has_axis: bool) -> Array:
             if not has_axis:
-                return with_rank(x, len(shape))
-            return x.reshape((size,) + (1,) * (len(shape) - x.ndim) + x.shape[1:])
+                return x if x.ndim == 0 else jnp.moveaxis(with_rank(x, len(shape)), 0, axis)
+            return jnp.moveaxis(x.reshape((size,) + (1,) * (len(shape) - x.ndim) + x.shape[1:]), 0, axis)
 
         lifted, *rest = jax.tree.map(lift, [stream, *arrays], list(batched))
         index = lift(stream.indices(), False) if stream.index is None else lifted.index
-        return batchable(lifted.replace(index=index, shape=shape), *rest), True
+        return jnp.moveaxis(batchable(lifted.replace(index=index, shape=shape), *rest), axis, 0), True
 
     @functools.wraps(function)
     def call(stream: Stream, *arrays: Array) -> Array:

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxvariates.core.stream import Stream
-from jaxvariates.methods.tables import Table, check_table, check_weights, integer_weights
+from jaxvariates.methods.tables import Table, check_table, check_weights, cumulative_shares
 from jaxvariates.special import wide
 from jaxvariates.special.arrays import Array, Shape, count_dtype, lookup, relaxed
-from jaxvariates.special.control import first_true, running_sum
+from jaxvariates.special.control import first_true, running_sum, stored
 from jaxvariates.special.level import Level
 from jaxvariates.special.wide import Wide
 
@@ -45,17 +45,19 @@ class AliasTable(Table):
     """Padded to a power of two, so that a uniform's leading bits are the bucket."""
 
     def __init__(self, weights: Array) -> None:
-        shares, self.valid = integer_weights(weights)
         self.size = weights.shape[-1]
         bits = max(1, (self.size - 1).bit_length())
-        padding = [(0, 0)] * (weights.ndim - 1) + [(0, 2**bits - self.size)]
+        # Fused with a padding, the long arithmetic would not vectorise.
+        cumulative, self.valid = stored(lambda: cumulative_shares(weights))
 
         def build(high: Array, low: Array) -> tuple[Array, Array, Array]:
-            kept, aliases = _pair_up(Wide(high, low), wide.constant(2 ** (63 - bits)))
+            ends = [jnp.pad(word, (1, 0)) for word in (high, low)]
+            shares = Wide(high, low).minus(Wide(*(word[:-1] for word in ends)))
+            shares = Wide(*(jnp.pad(word, (0, 2**bits - self.size)) for word in shares))
+            kept, aliases = _pair_up(shares, wide.constant(2 ** (63 - bits)))
             return *kept, aliases
 
-        build_rows = jnp.vectorize(build, signature="(k),(k)->(k),(k),(k)")
-        high, low, self.aliases = build_rows(*(jnp.pad(word, padding) for word in shares))
+        high, low, self.aliases = jnp.vectorize(build, signature="(k),(k)->(m),(m),(m)")(*cumulative)
         self.kept = Wide(high, low)
 
     def _draw(self, stream: Stream) -> Array:

@@ -7,20 +7,19 @@ survive, and the accept test uses saddle-point masses, in which nothing cancels.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxvariates.core import engine
 from jaxvariates.core.stream import Stream
-from jaxvariates.methods import sequential_search
-from jaxvariates.methods.sequential_search import MEAN_LIMIT
+from jaxvariates.methods.sequential_search import MEAN_LIMIT, Recurrence
 from jaxvariates.special import center as centers
 from jaxvariates.special.arrays import Array, add, count_dtype, fail_unless, has_failed, saturate
 from jaxvariates.special.center import Center
 from jaxvariates.special.control import cond, patch
-from jaxvariates.special.elementary import divide, log, log1p, shared
-from jaxvariates.special.log_gamma import log_poisson
+from jaxvariates.special.elementary import divide, log1p, shared
+from jaxvariates.special.log_gamma import poisson_shape
 from jaxvariates.special.urn import Urn
 
 
@@ -44,78 +43,88 @@ POISSON_MARGIN = 1.008
 def _propose(
     stream: Stream, hat: tuple[Array, Array, Array], mean: Center, shift: float
 ) -> tuple[Array, Array, Array]:
-    """A count, its distance from the mean, and the log of a uniform height under the hat."""
+    """A count, its distance from the mean, and a uniform height under the hat."""
     a, b, factor = hat
     first, second = stream.pair(b.dtype)
     inverse = divide(1, first.tail)
     step = jnp.floor((2 * a * inverse + b) * (0.5 * (first.p - first.q)) + (mean.rest + shift))
     k = add(mean.whole, saturate(step, count_dtype()))
-    return k, step - mean.rest, log(second.p * factor * first.tail**2 / (a + b * first.tail**2))
+    return k, step - mean.rest, second.p * factor * first.tail**2 / (a + b * first.tail**2)
 
 
 def _two_regimes(
-    stream: Stream, small: Array, search: Callable[[Stream], Array], attempt: Callable, parameters: Any
+    stream: Stream,
+    small: Array,
+    recurrence: Callable[..., Recurrence],
+    propose: Callable[..., Array],
+    *parameters: Array,
 ) -> Array:
-    """Each regime runs only if some position is in it, and rejection only where it is needed."""
-    values = cond(
-        jnp.any(small), lambda: search(stream.child(0)), lambda: engine.all_failed(stream, count_dtype())
-    )
-    return engine.retry(attempt, stream.child(1), parameters, values)
+    """Search where the mean is small, and reject elsewhere. An unused regime is skipped."""
+
+    def attempt(stream: Stream, _: Array, own: tuple) -> Array:
+        small, *parameters = own
+        return patch(small, lambda: recurrence(*parameters).from_above(stream), propose(stream, *parameters))
+
+    def only(needed: Array, draw: Callable[[], Array]) -> Array:
+        return cond(jnp.any(needed), draw, lambda: engine.all_failed(stream, count_dtype()))
+
+    first = stream.fold(np.int32(0))
+    values = only(~small, lambda: propose(first, *parameters))
+    values = patch(small, lambda: recurrence(*parameters).from_below(first), values)
+    return engine.resume(attempt, stream, (small, *parameters), values, 1)
 
 
-def _poisson_attempt(stream: Stream, _: Array, rate: Array) -> Array:
+def _poisson_recurrence(rate: Array) -> Recurrence:
+    return Recurrence(jnp.exp(-rate), jnp.ones((), rate.dtype), 0, rate)
+
+
+def _poisson_proposal(stream: Stream, rate: Array) -> Array:
     a, b, factor = poisson_hat(rate)
-    k, gap, height = _propose(stream, (a, b, POISSON_MARGIN * factor), centers.of_real(rate), 0.43)
-    return fail_unless(
-        (k >= 0) & (height <= log_poisson(jnp.maximum(jnp.round(rate + gap), 0), rate, gap)), k
-    )
+    factor *= POISSON_MARGIN * math.sqrt(2 * math.pi) * shared(jnp.sqrt(rate))
+    k, gap, height = _propose(stream, (a, b, factor), centers.of_real(rate), 0.43)
+    exponent, falling = poisson_shape(jnp.round(rate + gap), rate, gap)
+    return fail_unless((k >= 0) & (height < jnp.exp(exponent) * falling), k)
 
 
 @engine.kernel
 def poisson(stream: Stream, rate: Array) -> Array:
-    small = rate < MEAN_LIMIT
-
-    def search(stream: Stream) -> Array:
-        return sequential_search.search(stream, small, jnp.exp(-rate), jnp.ones((), rate.dtype), 0, rate)
-
     # Beyond twice the largest integer every count saturates.
-    large = jnp.clip(rate, MEAN_LIMIT, 2.0 * jnp.iinfo(count_dtype()).max)
-    return _two_regimes(stream, small, search, _poisson_attempt, large)
+    rate = jnp.minimum(rate, 2.0 * jnp.iinfo(count_dtype()).max)
+    return _two_regimes(stream, rate < MEAN_LIMIT, _poisson_recurrence, _poisson_proposal, rate)
 
 
-def _binomial_log_mass(k: Array, gap: Array, n: Array, p: Array) -> Array:
-    """Up to a constant."""
+def _binomial_recurrence(n: Array, p: Array, _: Array) -> Recurrence:
     size = n.astype(p.dtype)
-    return log_poisson(k.astype(p.dtype), size * p, gap) + log_poisson(
-        (n - k).astype(p.dtype), size * (1 - p), -gap
-    )
+    return Recurrence(jnp.exp(size * log1p(-p)), size, 1, divide(p, 1 - p))
 
 
-def _binomial_attempt(stream: Stream, _: Array, parameters: tuple) -> Array:
-    n, p, log_peak = parameters
+def _binomial_weight(k: Array, gap: Array, n: Array, p: Array) -> Array:
+    """The mass, up to a constant."""
+    size = n.astype(p.dtype)
+    successes = poisson_shape(k.astype(p.dtype), size * p, gap)
+    failures = poisson_shape((n - k).astype(p.dtype), size * (1 - p), -gap)
+    return jnp.exp(successes[0] + failures[0]) * successes[1] * failures[1]
+
+
+def _binomial_proposal(stream: Stream, n: Array, p: Array, peak: Array) -> Array:
     mean = centers.of_product(n, p)
     k, gap, height = _propose(stream, binomial_hat(mean.value, p), mean, 0.5)
-    return fail_unless((k >= 0) & (k <= n) & (height <= _binomial_log_mass(k, gap, n, p) - log_peak), k)
+    return fail_unless((k >= 0) & (k <= n) & (height * peak < _binomial_weight(k, gap, n, p)), k)
 
 
 @engine.kernel
 def binomial(stream: Stream, n: Array, p: Array, q: Array) -> Array:
     """q = 1 - p is given, so that it is exact where it is the smaller."""
-    rarer, size = jnp.minimum(p, q), n.astype(p.dtype)
-    small = ~(size * rarer >= MEAN_LIMIT)
-
-    def search(stream: Stream) -> Array:
-        return sequential_search.search(
-            stream, small, jnp.exp(size * log1p(-rarer)), size, 1, divide(rarer, 1 - rarer)
-        )
+    rarer = jnp.minimum(p, q)
+    small = ~(n.astype(p.dtype) * rarer >= MEAN_LIMIT)
 
     def at_mode() -> Array:
         mean = centers.of_product(n, rarer)
         mode = mean.whole + jnp.floor(mean.rest + rarer).astype(n.dtype)
-        return _binomial_log_mass(mode, mean.gap(mode), n, rarer)
+        return _binomial_weight(mode, mean.gap(mode), n, rarer)
 
-    log_peak = patch(~small, at_mode, jnp.zeros(small.shape, p.dtype))
-    k = _two_regimes(stream, small, search, _binomial_attempt, (n, rarer, log_peak))
+    peak = patch(~small, at_mode, jnp.zeros(small.shape, p.dtype))
+    k = _two_regimes(stream, small, _binomial_recurrence, _binomial_proposal, n, rarer, peak)
     return jnp.where((p > q) & ~has_failed(k), n - k, k)
 
 
@@ -124,18 +133,20 @@ def hypergeometric_width(urn: Urn) -> Array:
 
 
 def _hypergeometric_attempt(stream: Stream, _: Array, parameters: tuple) -> Array:
-    urn, width, log_peak = parameters
-    first, second = stream.pair(width.dtype)
-    step = jnp.floor(urn.mean.rest + 0.5 + width * 0.5 * divide(second.p - second.q, first.p))
-    k = add(urn.mean.whole, saturate(step, count_dtype()))
-    inside = (k >= urn.least) & (k <= urn.most)
-    return fail_unless(inside & (2 * first.log_p <= urn.log_weight(k) - log_peak), k)
+    *sizes, mean, peak = parameters
+    urn = Urn.of(*sizes, peak.dtype)._replace(mean=mean)
+    first, second = stream.pair(peak.dtype)
+    # The rectangle need not reach beyond the support.
+    half = shared(0.5 * hypergeometric_width(urn))
+    left, right = jnp.minimum(half, 0.5 - mean.gap(urn.least)), jnp.minimum(half, 0.5 + mean.gap(urn.most))
+    step = jnp.floor(mean.rest + 0.5 + divide(right * second.p - left * second.q, first.p))
+    k = add(mean.whole, saturate(step, count_dtype()))
+    accepted = (k >= urn.least) & (k <= urn.most) & (first.p**2 * peak < urn.weight(k))
+    return jnp.where(urn.least == urn.most, urn.least, fail_unless(accepted, k))
 
 
 @engine.kernel
 def hypergeometric(stream: Stream, good: Array, bad: Array, draws: Array, zero: Array) -> Array:
     """`zero` gives the floating type."""
     urn = Urn.of(good, bad, draws, zero.dtype)
-    parameters = urn, hypergeometric_width(urn), urn.log_weight(urn.mode)
-    certain = fail_unless(urn.least == urn.most, jnp.broadcast_to(urn.least, stream.shape))
-    return engine.retry(_hypergeometric_attempt, stream, parameters, certain)
+    return engine.retry(_hypergeometric_attempt, stream, (good, bad, draws, urn.mean, urn.weight(urn.mode)))

@@ -15,7 +15,7 @@ import numpy as np
 from jaxvariates.core.compaction import fill_where
 from jaxvariates.core.engine import GATHER_ABOVE
 from jaxvariates.core.stream import Stream, gather
-from jaxvariates.methods.tables import Table, check_count, check_table, check_weights, integer_weights
+from jaxvariates.methods.tables import Table, check_count, check_table, check_weights, cumulative_shares
 from jaxvariates.special import wide
 from jaxvariates.special.arrays import Array, Shape, count_dtype, lookup, relaxed
 from jaxvariates.special.control import first_true, running_sum
@@ -34,9 +34,8 @@ class CutpointTable(Table):
     """`cutpoints[j]` is the smallest k with F(k) > j / m. Without them, draws search."""
 
     def __init__(self, weights: Array, m: int | None) -> None:
-        shares, self.valid = integer_weights(weights)
+        self.cumulative, self.valid = cumulative_shares(weights)
         self.size = weights.shape[-1]
-        self.cumulative = shares.cumsum()
         self.cutpoints = None if m is None else self._cutpoints(m)
 
     def _cutpoints(self, m: int) -> Array:

@@ -14,20 +14,18 @@ from jaxvariates.core.stream import Stream
 from jaxvariates.special import normal
 from jaxvariates.special.arrays import Array, by_width, huge
 from jaxvariates.special.control import patch
-from jaxvariates.special.derivatives import pointwise, with_rule
-from jaxvariates.special.elementary import across_few, log, polynomial
+from jaxvariates.special.derivatives import pointwise, shortcut, with_rule
+from jaxvariates.special.elementary import across_few, log, polynomial, shared
 from jaxvariates.special.incomplete import log_gamma_slope
+from jaxvariates.special.level import Level
 
 
 class GammaVariate(NamedTuple):
-    """core * exp(log_factor)."""
+    """value = core * exp(log_factor). XLA drops the forms that a caller does not read."""
 
     core: Array
     log_factor: Array
-
-    @property
-    def value(self) -> Array:
-        return self.core * jnp.exp(self.log_factor)
+    value: Array
 
     @property
     def log(self) -> Array:
@@ -38,32 +36,52 @@ class GammaVariate(NamedTuple):
         return self.core * jnp.exp(self.log_factor - across_few(jnp.maximum, self.log_factor))
 
 
+def _propose(stream: Stream, d: Array) -> tuple[Array, Array, Level, Array]:
+    """y, the proposal d (1 + y)^3, a uniform, and whether the squeeze accepts.
+
+    The log of the acceptance ratio is 3 d times what is left of log(1 + y) after its cubic. That
+    remainder is at least -y^4 / (4 min(1, 1 + y)), and a ratio is at least 1 plus its log.
+    """
+    first, u = stream.pair(d.dtype)
+    y = shared(normal.quantile(first) * lax.rsqrt(9 * d))
+    value = jnp.where(jnp.abs(y) < 0.1, d + d * y * (3 + y * (3 + y)), d * (1 + y) ** 3)
+    return y, value, u, u.q * jnp.minimum(1, 1 + y) > 0.75 * d * (y * y) ** 2
+
+
+def _squeeze(stream: Stream, _: Array, d: Array) -> Array:
+    _, value, _, sure = _propose(stream, d)
+    return jnp.where(sure, value, jnp.nan)
+
+
 def _attempt(stream: Stream, _: Array, d: Array) -> Array:
-    first, second = stream.pair(d.dtype)
-    y = normal.quantile(first) * lax.rsqrt(9 * d)
-    # The log of the acceptance ratio is 3 d times what is left of log(1 + y) after its cubic.
-    # Summing that remainder directly avoids the cancellation that spoils a large concentration.
+    y, value, u, sure = _propose(stream, d)
+    # Summing the remainder directly avoids the cancellation that spoils a large concentration.
     terms = [(-1) ** (k + 1) / k for k in range(4, by_width(d, 10, 20))]
-    near = jnp.abs(y) < 0.1
-    remainder = jnp.where(near, (y * y) ** 2 * polynomial(terms, y), log(1 + y) - y * (1 - y * (0.5 - y / 3)))
-    value = jnp.where(near, d + d * y * (3 + y * (3 + y)), d * (1 + y) ** 3)
-    return jnp.where(second.p < jnp.exp(3 * (d * remainder)), value, jnp.nan)
+    remainder = jnp.where(
+        jnp.abs(y) < 0.1, (y * y) ** 2 * polynomial(terms, y), log(1 + y) - y * (1 - y * (0.5 - y / 3))
+    )
+    return jnp.where(sure | (u.p < jnp.exp(3 * (d * remainder))), value, jnp.nan)
 
 
 @engine.kernel
 def _core(stream: Stream, a: Array) -> Array:
-    return engine.retry(
-        _attempt, stream, jnp.where(a < 1, a + 2 / 3, a - 1 / 3), engine.all_failed(stream, a.dtype)
-    )
+    return engine.retry(_attempt, stream, jnp.where(a < 1, a + 2 / 3, a - 1 / 3), _squeeze)
+
+
+def _log_root(stream: Stream, a: Array) -> Array:
+    return jnp.maximum(stream.level(a.dtype).log_p / a, -0.25 * huge(a))
 
 
 @engine.kernel
 def _log_factor(stream: Stream, a: Array) -> Array:
-    return patch(
-        a < 1,
-        lambda: jnp.maximum(stream.level(a.dtype).log_p / a, -0.25 * huge(a)),
-        jnp.zeros(stream.shape, a.dtype),
-    )
+    return patch(a < 1, lambda: _log_root(stream, a), jnp.zeros(stream.shape, a.dtype))
+
+
+@engine.kernel
+def _value(stream: Stream, a: Array, core: Array) -> Array:
+    """Unlike the plain product, this takes no exponential where no concentration is under 1."""
+    core = jnp.broadcast_to(core, stream.shape)
+    return patch(a < 1, lambda: core * jnp.exp(_log_root(stream, a)), core)
 
 
 def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -80,7 +98,9 @@ def _with_derivative(a: Array, core: Array, log_factor: Array) -> Array:
 
 def standard_gamma(stream: Stream, a: Array) -> GammaVariate:
     core = _core(stream.child(0), a)
-    return GammaVariate(core, _with_derivative(a, core, _log_factor(stream.child(1), a)))
+    log_factor = _with_derivative(a, core, _log_factor(stream.child(1), a))
+    value = shortcut(_value(stream.child(1), a, core), core * jnp.exp(log_factor))
+    return GammaVariate(core, log_factor, value)
 
 
 def gamma_pair(stream: Stream, first: Array, second: Array) -> GammaVariate:

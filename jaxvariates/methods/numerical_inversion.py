@@ -203,7 +203,7 @@ class InvertedDensity(MeshedDensity):
 
         x = quantile_table.evaluate(self._pieces, level)
         unsolved = ~jnp.isfinite(x) & (self._mesh.status == Status.OK.value)
-        return fill_where(unsolved, lambda index: self._solve((level_at or gathered)(index)), x)
+        return fill_where(unsolved, lambda index: self._solve((level_at or gathered)(index)), x, rare=True)
 
     def _draw(self, stream: Stream) -> Array:
         """The stragglers hash again, so that the uniforms need not be stored."""

@@ -29,12 +29,12 @@ class Polar(BoxMuller):
 
         pairs, odd = stream.pairs()
         if stream.index is None and stream.start is None:  # One run of the loop serves both of a pair.
-            once = stream.replace(shape=((stream.size + 1) // 2,))
+            once = stream.replace(shape=(2 * -(-stream.size // 4),))
             rounds = lookup(
-                engine.retry(attempt, once, None, engine.all_failed(once, jnp.int32)), pairs.indices()
+                engine.retry(attempt, once, None), pairs.indices()
             )
         else:
-            rounds = engine.retry(attempt, pairs, None, engine.all_failed(pairs, jnp.int32))
+            rounds = engine.retry(attempt, pairs, None)
         x, y, square = self._point_in_square(pairs.fold(rounds))
         return jnp.where(odd, y, x) * jnp.sqrt(-2 * log(square) / square), 4 * rounds
 

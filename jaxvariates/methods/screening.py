@@ -103,7 +103,7 @@ class Screening(Distribution):
         start = fail_unless(
             ~jnp.broadcast_to(fixed._ready(), stream.shape), jnp.zeros(stream.shape, jnp.int32)
         )
-        record = engine.retry(
+        record = engine.retry_adaptively(
             lambda stream, number, law: law._attempt(stream, number),
             stream,
             fixed,

@@ -1,7 +1,7 @@
-"""What cutpoint and alias tables share: weights as 63-bit integers that sum to exactly 2^63.
+"""What cutpoint and alias tables share: cumulative weights as integers that end at exactly 2^63.
 
 Integer sums are exact and associative, so 10^7 float32 weights keep their proportions, a zero
-weight is never drawn, and every device builds the same table.
+weight is never drawn, and tables built on different devices agree to a few units.
 """
 
 import math
@@ -14,8 +14,7 @@ from jax import lax
 from jaxvariates.core import constraints
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.special import wide
-from jaxvariates.special.arrays import Array, by_width, known, tiny
-from jaxvariates.special.control import fori_loop
+from jaxvariates.special.arrays import Array, by_width, huge, known, tiny
 from jaxvariates.special.wide import Wide
 
 MAX_WEIGHTS = 2**28
@@ -37,29 +36,37 @@ def check_count(shape: tuple[int, ...], owner: str) -> None:
         raise ValueError(f"{owner}: the limit for one table is 2^28 entries, but got shape {shape}.")
 
 
-def integer_weights(weights: Array) -> tuple[Wide, Array]:
-    """The weights as shares of 2^63, and whether each row of them was valid."""
-    weights, size = lax.stop_gradient(weights), weights.shape[-1]
+def _octave(x: Array) -> Array:
+    """The power of two at or below a positive float."""
+    integer, mantissa = by_width(x, (jnp.int32, 23), (jnp.int64, 52))
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(x, integer) >> mantissa << mantissa, x.dtype)
+
+
+def _stretch_to_fill(total: Wide) -> Wide:
+    """The greatest factor, to a few units, that keeps total * factor / 2^64 under 2^61."""
+    step = 2.0**64 * (1 - 2.0**-20) / total.to_float(np.dtype(np.float32))  # Rounding never overshoots.
+    factor, missing = wide.constant(0), wide.constant(2**61)
+    for _ in range(3):
+        factor = factor.plus(wide.from_float(missing.to_float(step.dtype) * step))
+        missing = wide.constant(2**61 - 3).minus(total.times_fraction(factor))
+    return factor
+
+
+def cumulative_shares(weights: Array) -> tuple[Wide, Array]:
+    """The running sums of the weights as shares of 2^63, and whether each row of them was valid."""
+    weights = lax.stop_gradient(weights)
     allowed = constraints.weights.holds(weights)
     largest = jnp.max(jnp.where(allowed, weights, jnp.inf), axis=-1, keepdims=True)
     valid = (largest >= tiny(weights)) & (largest < jnp.inf)
-    # Two factors, since the reciprocal of a huge weight would be flushed to zero.
-    root = lax.rsqrt(largest)
-    scaled = jnp.where(valid, weights * root * root, 1) * 2.0 ** (62 - size.bit_length())
-    total = wide.from_float(scaled).sum().to_float(weights.dtype) + size
-    margin = 1 - by_width(weights, 2.0**-20, 2.0**-49)
-
-    def allot(_: Array, shares: Wide) -> Wide:
-        """Hand out nearly all that is missing, in proportion. Rounding never overshoots."""
-        missing = wide.constant(2**63).minus(shares.sum()).to_float(weights.dtype)
-        return shares.plus(wide.from_float(scaled * (missing * margin / total)))
-
-    zeros = jnp.zeros(weights.shape, jnp.uint32)
-    shares = fori_loop(2, allot, Wide(zeros, zeros))
-    places = jnp.arange(size, dtype=jnp.int32)
-    heaviest = jnp.max(jnp.where((weights == largest) | ~valid, places, 0), axis=-1, keepdims=True)
-    topped_up = shares.plus(wide.constant(2**63).minus(shares.sum()))
-    return topped_up.where(places == heaviest, shares), valid[..., 0]
+    # Powers of two scale exactly. The reciprocal of a huge one would be flushed to zero.
+    unit = _octave(jnp.minimum(largest, huge(weights) * 2.0**-40))
+    relative = weights * (1 / unit)
+    scale = 2.0**62 / _octave(1.01 * jnp.sum(relative, axis=-1, keepdims=True))
+    sums = wide.from_float(jnp.where(valid, relative * scale, 2.0**34)).cumsum()
+    total = Wide(*(word[..., -1:] for word in sums))
+    quarter = sums.times_fraction(_stretch_to_fill(total))
+    half = quarter.plus(quarter)
+    return half.plus(half).where(sums.below(total), wide.constant(2**63)), valid[..., 0]
 
 
 class Table(Distribution):

@@ -61,7 +61,7 @@ def _zipf_attempt(stream: Stream, _: Array, shape: Array) -> Array:
 @engine.kernel
 def zipf(stream: Stream, a: Array) -> Array:
     """Devroye's rejection from a Pareto law (1986), rearranged so that nothing overflows."""
-    beyond_one = engine.retry(_zipf_attempt, stream.child(0), a - 1, engine.all_failed(stream, a.dtype))
+    beyond_one = engine.retry(_zipf_attempt, stream.child(0), a - 1)
     return add(floor_with_low_bits(beyond_one, stream.child(1).level(a.dtype)), jnp.ones((), count_dtype()))
 
 
@@ -78,5 +78,4 @@ def _von_mises_attempt(stream: Stream, _: Array, parameters: tuple[Array, Array]
 def von_mises(stream: Stream, concentration: Array) -> Array:
     """Best and Fisher's wrapped Cauchy envelope (1979), in tan(x / 2), which keeps small angles."""
     floor = 0.5 + 0.5 / (jnp.hypot(1, 2 * concentration) + 2 * concentration)
-    failed = engine.all_failed(stream, concentration.dtype)
-    return 2 * arctan(engine.retry(_von_mises_attempt, stream, (concentration, floor), failed))
+    return 2 * arctan(engine.retry(_von_mises_attempt, stream, (concentration, floor)))

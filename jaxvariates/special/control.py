@@ -75,6 +75,12 @@ def cond(condition: Array, if_true: Callable[[], Any], if_false: Callable[[], An
     return switch(condition.astype(jnp.int32), [if_false, if_true])
 
 
+def stored(compute: Callable[[], Any]) -> Any:
+    """compute(), in loops that XLA on a CPU does not fuse with what comes before or after."""
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+    return cond(lax.optimization_barrier(jnp.array(True)), compute, lambda: blank)
+
+
 def patch(needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """where(needed, compute(), otherwise), skipping `compute` when no position needs it."""
 

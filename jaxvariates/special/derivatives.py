@@ -40,6 +40,15 @@ def with_rule(rule: Callable) -> Callable[[Callable], Callable]:
     return decorate
 
 
+@jax.custom_jvp
+def shortcut(quick: Array, plain: Array) -> Array:
+    """One value computed two ways: `plain` under differentiation, and `quick` otherwise."""
+    return quick
+
+
+shortcut.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
+
+
 def push_forward(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     """`jax.jvp` in only those leaves whose tangent is not a symbolic zero."""
     leaves, structure = jax.tree.flatten(primals)

@@ -41,7 +41,7 @@ def rational(fit: dict, x: Array) -> Array:
     return top if len(denominator) == 1 else top / polynomial(denominator, x)
 
 
-def _atanh_series(square: Array, terms: int) -> Array:
+def atanh_series(square: Array, terms: int) -> Array:
     """(atanh(s) - s) / s^3 in s^2."""
     return polynomial([1 / (2 * k + 3) for k in range(terms)], square)
 
@@ -52,7 +52,7 @@ def _log64(x: Array) -> Array:
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52  # Leaves a mantissa in [sqrt(1/2), sqrt(2)).
     f = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64) - 1
     s = divide(f, 2 + f)
-    value = f - s * (f - 2 * s * s * _atanh_series(s * s, 10))
+    value = f - s * (f - 2 * s * s * atanh_series(s * s, 10))
     value += exponent.astype(jnp.int32).astype(x.dtype) * LOG_2
     special = jnp.where(x > 1, x, jnp.where(x >= 0, -jnp.inf, x * jnp.nan))
     return jnp.where((x >= tiny(x)) & (x <= huge(x)), value, special)
@@ -95,7 +95,7 @@ def log1p_deficit(x: Array, log_one_plus_x: Array) -> Array:
     near = jnp.abs(x - 0.25) < 0.75
     small = jnp.where(near, x, 0)
     s = divide(small, 2 + small)
-    series = s * (small - 2 * s * s * _atanh_series(s * s, by_width(x, 7, 16)))
+    series = s * (small - 2 * s * s * atanh_series(s * s, by_width(x, 7, 16)))
     return jnp.where(near, series, x - log_one_plus_x)
 
 

@@ -7,10 +7,11 @@ import math
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxvariates.special import coefficients
 from jaxvariates.special.arrays import Array, by_width, tiny
-from jaxvariates.special.elementary import divide, log, log1p, log1p_deficit, polynomial, rational, scaled_log
+from jaxvariates.special.elementary import LOG_2, atanh_series, divide, log, log1p, log1p_deficit, polynomial, rational, scaled_log
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 
@@ -71,6 +72,28 @@ def log_poisson(k: Array, mean: Array, gap: Array, log_mean: Array | None = None
     near = -n * log1p_deficit(-(gap + shift) * inverse, log_ratio) - shift * log_ratio
     exponent = jnp.where(jnp.abs(ratio - 1.25) < 0.7, near, scaled_log(k, log_ratio) + (gap + shift))
     return exponent - _stirling_rest(k, inverse)
+
+
+@jax.jit
+def poisson_shape(k: Array, mean: Array, gap: Array) -> tuple[Array, Array]:
+    """(e, f) with mean^k exp(-mean) / k! = exp(e) f / sqrt(2 pi mean), where gap = k - mean.
+
+    An accept test needs many of these. The mean is moved by whole octaves to near k, and then one
+    short series gives both the logarithm of their ratio and what would cancel beside it.
+    """
+    shift, series = _stirling(mean)
+    integer, mantissa = by_width(mean, (jnp.int32, 23), (jnp.int64, 52))
+    n = k + shift
+    n_bits, mean_bits = (lax.bitcast_convert_type(x, integer) for x in (n, mean))
+    octaves = (n_bits - mean_bits + (1 << mantissa - 1)) >> mantissa
+    nearby = lax.bitcast_convert_type(mean_bits + (octaves << mantissa), mean.dtype)
+    excess = jnp.where(octaves == 0, gap + shift, n - nearby)
+    s, inverse = divide(excess, n + nearby), divide(1, n)
+    rest = octaves.astype(jnp.int32).astype(mean.dtype) * LOG_2
+    rest += 2 * s * (s * s) * atanh_series(s * s, by_width(mean, 5, 11))
+    exponent = (nearby - mean) - n * rest - s * excess + (shift - 0.5) * (rest + 2 * s)
+    falling = math.prod((k + i) * inverse for i in range(1, shift))
+    return exponent - inverse * polynomial(series, inverse * inverse), falling
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """Hypergeometric masses, as a product of Poisson masses over the cells of a 2 x 2 table."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jaxvariates.special import center as centers
 from jaxvariates.special.arrays import Array, by_width
 from jaxvariates.special.center import Center
-from jaxvariates.special.log_gamma import factorial_excess, log_poisson
+from jaxvariates.special.log_gamma import factorial_excess, log_poisson, poisson_shape
 
 
 class Urn(NamedTuple):
@@ -68,6 +69,13 @@ class Urn(NamedTuple):
             log_poisson(cell + sign * step, mean, sign * gap)
             for cell, mean, sign in zip(self.cells(k), self.expected, (1, -1, -1, 1), strict=True)
         )
+
+    def weight(self, k: Array) -> Array:
+        """The mass at k, up to a constant: quicker than `log_weight`, but it underflows."""
+        gap = self.mean.gap(k)
+        cells = zip(self.cells(k), self.expected, (gap, -gap, -gap, gap), strict=True)
+        exponents, factors = zip(*(poisson_shape(*cell) for cell in cells), strict=True)
+        return jnp.exp(sum(exponents)) * math.prod(factors)
 
     def log_mass(self, k: Array) -> Array:
         a, b, c, d = self.expected

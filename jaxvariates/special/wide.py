@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxvariates.special.arrays import Array, lookup
-from jaxvariates.special.control import running_sum
+from jaxvariates.special.control import scan
 
 
 class Wide(NamedTuple):
@@ -37,26 +38,23 @@ class Wide(NamedTuple):
 
     def cumsum(self) -> "Wide":
         """Exact running sums along the last axis."""
-        low = running_sum(self.low)
-        return Wide(running_sum(self.high + (low < self.low).astype(low.dtype)), low)
 
-    def sum(self) -> "Wide":
-        """The exact sum along the last axis, which is kept with length one.
+        def parallel(x: Wide) -> Wide:
+            low = jnp.cumsum(x.low, axis=-1, dtype=x.low.dtype)
+            return Wide(jnp.cumsum(x.high + (low < x.low).astype(low.dtype), axis=-1, dtype=low.dtype), low)
 
-        The low words are added in limbs narrow enough that no sum overflows.
-        """
+        def serial(x: Wide) -> Wide:
+            return scan(lambda total, y: (total.plus(y),) * 2, constant(0), x)[1]
 
-        def total(x: Array) -> Array:
-            return jnp.sum(x, axis=-1, keepdims=True, dtype=x.dtype)
+        if self.low.ndim > 1:
+            return parallel(self)
+        return lax.platform_dependent(self, cpu=serial, default=parallel)
 
-        step = 32 - self.low.shape[-1].bit_length()
-        exact, shift = (Wide(jnp.zeros_like(self.low[..., :1]), jnp.zeros_like(self.low[..., :1])), 32)
-        while shift:
-            bits = min(step, shift)
-            shift -= bits
-            limb = total(self.low >> shift & np.uint32(2**bits - 1))
-            exact = exact.plus(Wide(limb >> 1 >> (31 - shift), limb << shift))
-        return Wide(exact.high + total(self.high), exact.low)
+    def times_fraction(self, fraction: "Wide") -> "Wide":
+        """self * fraction / 2^64, at most three units low. It never falls as self rises."""
+        zero = np.uint32(0)
+        first, second = product(self.high, fraction.low), product(self.low, fraction.high)
+        return product(self.high, fraction.high).plus(Wide(zero, first.high)).plus(Wide(zero, second.high))
 
     def to_float(self, dtype: np.dtype) -> Array:
         word = 2.0 ** (8 * self.low.dtype.itemsize)
