@@ -51,6 +51,11 @@ class Source(NamedTuple):
     high: Array
     breakpoints: Array
 
+    @property
+    def declared(self) -> Array:
+        """The points where the user has said that the density may jump."""
+        return jnp.concatenate([jnp.stack([self.low, self.high]), self.breakpoints])
+
 
 class Masses(NamedTuple):
     edges: Array
@@ -58,6 +63,11 @@ class Masses(NamedTuple):
     above: Array
     total: Array
     laws: poles.PowerLaw
+
+    @classmethod
+    def of(cls, edges: Array, masses: Array, laws: poles.PowerLaw) -> "Masses":
+        below, above = tail_masses(masses)
+        return cls(edges, below / below[-1], above / above[0], below[-1], laws)
 
 
 def shifted(source: Source, mesh: Mesh) -> meshes.LogPdf:
@@ -67,20 +77,17 @@ def shifted(source: Source, mesh: Mesh) -> meshes.LogPdf:
 
 def integrate(source: Source, mesh: Mesh) -> Masses:
     """Edges at an end of the support or at a breakpoint move with it under differentiation."""
-    anchors = jnp.concatenate([jnp.stack([source.low, source.high]), source.breakpoints])
-    anchors = jnp.where(jnp.isfinite(anchors), anchors, 0)
+    finite = jnp.isfinite(source.declared)
+    anchors = jnp.where(finite, source.declared, 0)
     fixed = lax.stop_gradient(anchors)
-    finite = jnp.isfinite(jnp.concatenate([jnp.stack([source.low, source.high]), source.breakpoints]))
     edges = mesh.edges + jnp.sum(
         jnp.where((mesh.edges[:, None] == fixed) & finite, anchors - fixed, 0), axis=1
     )
     log_pdf = shifted(source, mesh)
     laws = poles.power_laws(log_pdf, mesh.caps)
     capped = lookup(laws.mass(jnp.ones((), edges.dtype)), mesh.cap_of_cell)
-    below, above = tail_masses(
-        jnp.where(mesh.cap_of_cell < 0, meshes.integral(log_pdf, edges[:-1], edges[1:]), capped)
-    )
-    return Masses(edges, below / below[-1], above / above[0], below[-1], laws)
+    inner = meshes.integral(log_pdf, edges[:-1], edges[1:])
+    return Masses.of(edges, jnp.where(mesh.cap_of_cell < 0, inner, capped), laws)
 
 
 def jumps(source: Source, mesh: Mesh, masses: Masses) -> tuple[Array, Array, Array]:
@@ -100,8 +107,8 @@ def jumps(source: Source, mesh: Mesh, masses: Masses) -> tuple[Array, Array, Arr
 @relaxed
 def _break_moves(source: Source, moved: list[Source], mesh: Mesh, masses: Masses) -> Array:
     """Whether a jump or a pole leaves its cell when the parameters are nudged either way."""
-    declared = jnp.concatenate([jnp.stack([source.low, source.high]), source.breakpoints])
-    follows = jnp.concatenate([jnp.stack([moved[0].low, moved[0].high]), moved[0].breakpoints]) != declared
+    declared = source.declared
+    follows = moved[0].declared != declared
     (now, a, b), (up, down) = jumps(source, mesh, masses), (jumps(m, mesh, masses)[0] for m in moved)
     followed = jnp.any(follows & (a[:, None] <= declared) & (declared <= b[:, None]), axis=1)
     jump = (now > 0.01) & (jnp.maximum(up, down) < 0.1 * now) & ~followed

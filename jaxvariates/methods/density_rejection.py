@@ -66,6 +66,14 @@ class _Envelope(Screening):
         return Proposal(x, height.log_p, envelope, envelope + piece.log_squeeze_ratio)
 
 
+def _tangents(law: InvertedDensity, x: Array) -> tuple[Array, Array, Array]:
+    """Points, log-densities and slopes. Where autodiff gives no slope, a point just beside x serves."""
+    points = jnp.stack([x, neighbour(x + 1e-3 * jnp.diff(x, append=x[-1:]), 1)])
+    log_f, slope = jax.jvp(law._log_prob, (points,), (jnp.ones_like(points),))
+    x, log_f, slope = (jnp.where(jnp.isfinite(slope[0]), *pair) for pair in (points, log_f, slope))
+    return x, log_f, slope
+
+
 class EnvelopedDensity(InvertedDensity):
     """Drawn by rejection; `acceptance_rate` is the density's area over the envelope's."""
 
@@ -77,8 +85,7 @@ class EnvelopedDensity(InvertedDensity):
         law._freeze()
         edges, below, above = law._stored[:3]
         scores = jnp.linspace(-4.2, 4.2, 64, dtype=edges.dtype)
-        x = law._solve(levels.from_logs(*normal.log_tails(scores)))
-        log_f, slope = jax.jvp(law._log_prob, (x,), (jnp.ones_like(x),))
+        x, log_f, slope = _tangents(law, law._solve(levels.from_logs(*normal.log_tails(scores))))
         ends = edges[jnp.sum(below <= 0) - 1], edges[jnp.sum(above > 0)]
 
         # In units of T(f) at the left point, the right point's is `ratio`.

@@ -5,7 +5,6 @@ pieces to the quantile and measures their u-error. A draw is one uniform and one
 few that fall on a piece that failed its check are gathered and solved on the mesh.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +32,7 @@ from jaxvariates.special import mesh as meshes
 from jaxvariates.special import moments, quantile_table, roots
 from jaxvariates.special.arrays import Array, by_width, eps, lookup, relaxed
 from jaxvariates.special.cells import cell_at, cell_of
+from jaxvariates.special.control import fori_loop
 from jaxvariates.special.derivatives import first_order_only, implicit, nudged, refuse
 from jaxvariates.special.elementary import log, masked_log
 from jaxvariates.special.level import Level, Tails
@@ -54,7 +54,7 @@ class MeshedDensity(Unit, Distribution):
         self._mesh = meshes.build_mesh(
             lambda x: fixed.log_pdf(x).astype(x.dtype), fixed.low, fixed.high, center, fixed.breakpoints
         )
-        self._stored = integrate(fixed, self._mesh)
+        self._stored = Masses.of(self._mesh.edges, self._mesh.masses, self._mesh.laws)
 
     @property
     def _real(self) -> np.dtype:
@@ -79,32 +79,55 @@ class MeshedDensity(Unit, Distribution):
         mesh = lax.stop_gradient(self._mesh)
         return masked(self._source.log_pdf, x, mesh.mode, -jnp.inf) - mesh.shift - log(self._masses().total)
 
-    def _tails_in(self, cell: Array, x: Array) -> Tails:
+    def _tail_in(self, cell: Array, upper: Array) -> Callable[[Array], Array]:
+        """The function that gives the mass above (where `upper`) or below a point of each cell."""
         mesh, masses = lax.stop_gradient(self._mesh), self._masses()
         a, b = lookup(masses.edges, cell), lookup(masses.edges, cell + 1)
-        below, above = lookup(masses.below, cell), lookup(masses.above, cell + 1)
-        upper, x = below > above, jnp.where(x < a, a, jnp.where(x > b, b, x))
-        part = meshes.integral(shifted(self._source, mesh), jnp.where(upper, x, a), jnp.where(upper, b, x))
+        beyond = jnp.where(upper, lookup(masses.above, cell + 1), lookup(masses.below, cell))
         cap = lookup(mesh.cap_of_cell, cell)
         law, (anchor, reach) = jax.tree.map(lambda y: lookup(y, cap), (masses.laws, mesh.caps))
-        near = law.mass(jnp.where(cap < 0, 1, (x - anchor) / jnp.where(cap < 0, 1, reach)))
-        part = jnp.where(
-            cap < 0, part, jnp.where((reach < 0) == upper, near, law.mass(jnp.ones_like(x)) - near)
-        )
-        return levels.both_tails(masked_log(jnp.where(upper, above, below) + part / masses.total), upper)
+
+        def tail(x: Array) -> Array:
+            x = jnp.where(x < a, a, jnp.where(x > b, b, x))
+            ends = jnp.where(upper, x, a), jnp.where(upper, b, x)
+            part = meshes.integral(shifted(self._source, mesh), *ends)
+            near = law.mass(jnp.where(cap < 0, 1, (x - anchor) / jnp.where(cap < 0, 1, reach)))
+            capped = jnp.where((reach < 0) == upper, near, law.mass(jnp.ones_like(x)) - near)
+            return beyond + jnp.where(cap < 0, part, capped) / masses.total
+
+        return tail
 
     def _log_tails(self, x: Array) -> Tails:
-        return self._tails_in(cell_of(self._mesh.edges, x), x)
+        cell = cell_of(self._mesh.edges, x)
+        upper = lookup(self._stored.below, cell) > lookup(self._stored.above, cell + 1)
+        return levels.both_tails(masked_log(self._tail_in(cell, upper)(x)), upper)
 
-    def _solve(self, level: Level, max_steps: int | None = None) -> Array:
+    def _solve(self, level: Level) -> Array:
+        """Bisection: it takes more steps than Newton's method, but compiles to a tenth as much."""
         edges, below, above = self._stored[:3]
         cell = cell_at(below, above, level)
+        tail, sign = self._tail_in(cell, level.upper), jnp.where(level.upper, -1, 1)
+        ends = lookup(edges, cell), lookup(edges, cell + 1)
+        return roots.bisect(lambda x: sign * tail(x) >= sign * level.tail, *ends)
+
+    def _nearly_solve(self, level: Level) -> Array:
+        """A few steps of Newton's method on the log of the tail, for a caller that checks them."""
+        edges, below, above, total, _ = self._stored
+        cell, log_pdf = cell_at(below, above, level), shifted(self._source, self._mesh)
         a, b = lookup(edges, cell), lookup(edges, cell + 1)
-        start, end = (jnp.where(level.upper, -lookup(above, i), lookup(below, i)) for i in (cell, cell + 1))
-        guess = a + (b - a) * (jnp.where(level.upper, -level.q, level.p) - start) / (end - start)
-        return roots.solve_real(
-            functools.partial(self._tails_in, cell), self._log_prob, level, guess, a, b, max_steps
+        outer, inner = jnp.where(level.upper, b, a), jnp.where(level.upper, a, b)
+        start, end = (
+            jnp.where(level.upper, lookup(above, cell + 1 - i), lookup(below, cell + i)) for i in (0, 1)
         )
+
+        def improve(_: Array, x: Array) -> Array:
+            tail = start + meshes.rough_integral(log_pdf, outer, x) / total
+            step = log(tail / level.tail) * tail * total * jnp.exp(-log_pdf(x))
+            moved = x + jnp.where(level.upper, step, -step)
+            return jnp.where((moved >= a) & (moved <= b), moved, 0.5 * (x + jnp.where(moved < a, a, b)))
+
+        guess = outer + (inner - outer) * ((level.tail - start) / (end - start))
+        return fori_loop(by_width(a, 4, 6), improve, guess)
 
     def _locate(self, level: Level) -> Array:
         return self._solve(level)
@@ -187,9 +210,11 @@ class InvertedDensity(MeshedDensity):
         super().__init__(source, center)
         fixed = self._replace(_source=lax.stop_gradient(source))
         fixed._freeze()
-        self._pieces, error = quantile_table.fit(
-            functools.partial(fixed._solve, max_steps=6), fixed._log_tails, self._real
-        )
+
+        def tail(x: Array, upper: Array) -> Array:
+            return fixed._tail_in(cell_of(fixed._mesh.edges, x), upper)(x)
+
+        self._pieces, error = quantile_table.fit(fixed._nearly_solve, tail, self._real)
         self.u_error = jnp.where(
             self._mesh.status == Status.OK.value, self._mesh.error + error + eps(error), jnp.nan
         )

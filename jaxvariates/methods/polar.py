@@ -30,9 +30,7 @@ class Polar(BoxMuller):
         pairs, odd = stream.pairs()
         if stream.index is None and stream.start is None:  # One run of the loop serves both of a pair.
             once = stream.replace(shape=(2 * -(-stream.size // 4),))
-            rounds = lookup(
-                engine.retry(attempt, once, None), pairs.indices()
-            )
+            rounds = lookup(engine.retry(attempt, once, None), pairs.indices())
         else:
             rounds = engine.retry(attempt, pairs, None)
         x, y, square = self._point_in_square(pairs.fold(rounds))

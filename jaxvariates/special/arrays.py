@@ -98,6 +98,20 @@ def lookup(table: Array, index: Array) -> Array:
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def reduce_together(*jobs: tuple[Callable[[Array, Array], Array], Array, float]) -> tuple[Array, ...]:
+    """Reduce vectors of one length, each given as (operation, vector, identity).
+
+    XLA on a CPU compiles this to one loop, where it would make three or four for each vector.
+    """
+    operations, vectors, identities = zip(*jobs, strict=True)
+    starts = tuple(np.asarray(x, vector.dtype) for x, vector in zip(identities, vectors, strict=True))
+
+    def combine(left: tuple, right: tuple) -> tuple:
+        return tuple(operation(x, y) for operation, x, y in zip(operations, left, right, strict=True))
+
+    return lax.reduce(vectors, starts, combine, (0,))
+
+
 def failed_value(dtype: Any) -> Any:
     """What stands for a draw that could not be made."""
     if is_float(dtype):

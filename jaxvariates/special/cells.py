@@ -4,19 +4,39 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxvariates.special.arrays import Array, confine, lookup, tiny
-from jaxvariates.special.control import first_true
+from jaxvariates.special.control import first_true, scan
+from jaxvariates.special.derivatives import shortcut
 from jaxvariates.special.level import Level
 
 
-def tail_masses(masses: Array) -> tuple[Array, Array]:
-    """The mass below and above each of the n + 1 edges of n cells, along the last axis.
+def _running_masses(masses: Array) -> Array:
+    """Along the last axis. A parallel sum's rounding could give an empty cell some mass."""
+    sums = jnp.cumsum(masses, axis=-1)
+    flat = lax.cummax(lax.stop_gradient(jnp.where(masses > 0, sums, 0)), masses.ndim - 1)
+    return confine(sums, flat, flat)
 
-    A parallel sum's rounding could give an empty cell some mass, so such cells repeat exactly.
-    """
+
+def compensated_sums(rows: Array) -> Array:
+    """Running sums along each of a few rows, by Kahan's method on a CPU, where it compiles to one loop."""
+
+    def add(state: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], Array]:
+        total = jnp.where(term == 0, state[0], state[0] + (term - state[1]))
+        return (total, (total - state[0]) - (term - state[1])), total
+
+    def serial(rows: Array) -> Array:
+        return scan(add, (jnp.zeros(len(rows), rows.dtype),) * 2, rows.T)[1].T
+
+    return lax.platform_dependent(rows, cpu=serial, default=lambda rows: jnp.cumsum(rows, axis=1))
+
+
+def tail_masses(masses: Array) -> tuple[Array, Array]:
+    """The mass below and above each of the n + 1 edges of n cells, along the last axis."""
     both = jnp.stack([masses, masses[..., ::-1]])
-    sums = jnp.cumsum(both, axis=-1)
-    flat = lax.cummax(lax.stop_gradient(jnp.where(both > 0, sums, 0)), both.ndim - 1)
-    sums = jnp.concatenate([jnp.zeros_like(both[..., :1]), confine(sums, flat, flat)], axis=-1)
+    sums = _running_masses(both)
+    if masses.ndim == 1:
+        quick = lax.platform_dependent(lax.stop_gradient(both), cpu=compensated_sums, default=_running_masses)
+        sums = shortcut(quick, sums)
+    sums = jnp.concatenate([jnp.zeros_like(both[..., :1]), sums], axis=-1)
     return sums[0], sums[1, ..., ::-1]
 
 

@@ -11,7 +11,17 @@ from jax import lax
 
 from jaxvariates.special import coefficients
 from jaxvariates.special.arrays import Array, by_width, tiny
-from jaxvariates.special.elementary import LOG_2, atanh_series, divide, log, log1p, log1p_deficit, polynomial, rational, scaled_log
+from jaxvariates.special.elementary import (
+    LOG_2,
+    atanh_series,
+    divide,
+    log,
+    log1p,
+    log1p_deficit,
+    polynomial,
+    rational,
+    scaled_log,
+)
 
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 

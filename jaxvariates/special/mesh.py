@@ -14,11 +14,11 @@ import numpy as np
 from jax import lax
 
 from jaxvariates.special import peaks
-from jaxvariates.special.arrays import Array, by_width, eps, neighbour, take
-from jaxvariates.special.cells import cell_of
+from jaxvariates.special.arrays import Array, by_width, eps, neighbour, reduce_together, take
+from jaxvariates.special.cells import cell_of, compensated_sums
 from jaxvariates.special.control import while_loop
 from jaxvariates.special.elementary import log, masked_log
-from jaxvariates.special.poles import Caps, find_caps, power_laws
+from jaxvariates.special.poles import Caps, PowerLaw, find_caps
 from jaxvariates.special.quadrature import gauss_legendre, scaled_nodes, weighted_sum
 
 LogPdf = Callable[[Array], Array]
@@ -41,6 +41,8 @@ class Mesh(NamedTuple):
     edges: Array
     cap_of_cell: Array
     caps: Caps
+    laws: PowerLaw
+    masses: Array
     shift: Array
     mode: Array
     error: Array
@@ -72,14 +74,22 @@ def densities(log_pdf: LogPdf, a: Array, b: Array, nodes: np.ndarray) -> tuple[A
 
 def integral(log_pdf: LogPdf, a: Array, b: Array) -> Array:
     values = densities(log_pdf, a, b, GAUSS[0])[1]
+    if values.ndim == 2 and values.size < 2**13:
+        # XLA on a CPU would fuse a sum this small with the density, and then not vectorise it.
+        return (b - a) * jnp.dot(GAUSS[1].astype(values.dtype), values, precision="highest")
     return (b - a) * weighted_sum(GAUSS[1], values)
 
 
-def cap_of(a: Array, b: Array, caps: Caps) -> Array:
+def rough_integral(log_pdf: LogPdf, a: Array, b: Array) -> Array:
+    """The unsigned integral between two points, with no care for the rounding of its nodes."""
+    return jnp.abs(b - a) * weighted_sum(GAUSS[1], jnp.exp(log_pdf(a + scaled_nodes(GAUSS[0], b - a))))
+
+
+def _cap_of(a: Array, b: Array, caps: Caps) -> Array:
     """The index of the cap that is each cell [a, b], or -1."""
-    ends = caps.anchor + caps.reach
-    same = (a[:, None] == jnp.minimum(caps.anchor, ends)) & (b[:, None] == jnp.maximum(caps.anchor, ends))
-    return jnp.max(jnp.where(same & (caps.reach != 0), jnp.arange(ends.size, dtype=jnp.int32), -1), axis=1)
+    anchor, end = caps.anchor[:, None], (caps.anchor + caps.reach)[:, None]
+    same = (a == jnp.minimum(anchor, end)) & (b == jnp.maximum(anchor, end)) & (anchor != end)
+    return jnp.max(jnp.where(same, jnp.arange(end.size, dtype=jnp.int32)[:, None], -1), axis=0)
 
 
 class _Cells(NamedTuple):
@@ -95,54 +105,47 @@ def _measure(log_pdf: LogPdf, a: Array, b: Array) -> _Cells:
     values = densities(log_pdf, a, b, np.concatenate([nodes[:-1], GAUSS[0], nodes[-1:]]))[1]
     gauss = np.concatenate([np.zeros(8), GAUSS[1], [0]])
     difference = np.concatenate([weights[:-1], -GAUSS[1], weights[-1:]])
-    mass, error = ((b - a) * weighted_sum(w, values) for w in (gauss, difference))
-    return _Cells(a, b, mass, error)
+    return _Cells(a, b, *((b - a) * weighted_sum(w, values) for w in (gauss, difference)))
+
+
+def _urgency(cells: _Cells) -> Array:
+    """Errors must be small beside the whole, and, to keep the tails, beside their own cell."""
+    dtype, error = cells.mass.dtype, jnp.abs(cells.error)
+    total = jnp.sum(cells.mass)
+    allowed = jnp.clip(
+        by_width(dtype, 5e-5, 1e-9) * cells.mass, 1e-35 * total, tolerance(dtype) / 200 * total
+    )
+    middle = cells.low + 0.5 * (cells.high - cells.low)
+    divisible = (middle > cells.low) & (middle < cells.high)
+    needed = divisible & (error > jnp.maximum(allowed, 2 * eps(dtype) * cells.mass))
+    return jnp.where(needed, log(error), -jnp.inf).astype(jnp.float32)
 
 
 def _refine(log_pdf: LogPdf, cells: _Cells) -> _Cells:
-    dtype, used = cells.mass.dtype, cells.mass.size
-    capacity = used + by_width(dtype, 1536, 3584)
-    end = jnp.max(cells.high)
-    blank: tuple[Array, ...] = (end, end, 0, 0)
-    cells = _Cells(
-        *(
-            jnp.concatenate([x, jnp.full(capacity - used, fill, dtype)])
-            for x, fill in zip(cells, blank, strict=True)
-        )
-    )
-
-    def urgency(cells: _Cells) -> Array:
-        """Errors must be small beside the whole, and, to keep the tails, beside their own cell."""
-        total, error = jnp.sum(cells.mass), jnp.abs(cells.error)
-        allowed = jnp.clip(
-            by_width(dtype, 5e-5, 1e-9) * cells.mass, 1e-35 * total, tolerance(dtype) / 200 * total
-        )
-        middle = cells.low + 0.5 * (cells.high - cells.low)
-        needed = (
-            (error > jnp.maximum(allowed, 2 * eps(dtype) * cells.mass))
-            & (middle > cells.low)
-            & (middle < cells.high)
-        )
-        return jnp.where(needed, log(error), -jnp.inf).astype(jnp.float32)
+    """Halve the cells with the greatest errors. A left half stays in place, and a right one is appended."""
+    dtype, first_free = cells.mass.dtype, cells.mass.size
+    capacity = first_free + by_width(dtype, 1536, 3584)
+    blank = jnp.where(np.arange(4)[:, None] < 2, cells.high[-1], jnp.zeros((1, capacity - first_free), dtype))
 
     def split(state: tuple) -> tuple:
-        steps, used, cells, scores = state
-        scores, index = lax.top_k(scores, _SPLITS_A_STEP)
+        steps_left, used, table = state
+        scores, index = lax.top_k(_urgency(_Cells(*table)), _SPLITS_A_STEP)
         slots = used + jnp.arange(_SPLITS_A_STEP, dtype=jnp.int32)
         chosen = (scores > -jnp.inf) & (slots < capacity)
-        a, b = take(cells.low, index), take(cells.high, index)
+        a, b = take(table[0], index), take(table[1], index)
         middle = a + 0.5 * (b - a)
         halves = _measure(log_pdf, jnp.concatenate([a, middle]), jnp.concatenate([middle, b]))
         targets = jnp.where(jnp.tile(chosen, 2), jnp.concatenate([index, slots]), capacity)
-        cells = _Cells(
-            *(old.at[targets].set(new, mode="drop") for old, new in zip(cells, halves, strict=True))
-        )
-        return steps + 1, used + jnp.sum(chosen, dtype=jnp.int32), cells, urgency(cells)
+        table = table.at[:, targets].set(jnp.stack(halves), mode="drop", wrap_negative_indices=False)
+        return jnp.where(chosen[0], steps_left - 1, 0), used + jnp.sum(chosen, dtype=jnp.int32), table
 
-    def proceed(state: tuple) -> Array:
-        return (state[0] < 200) & (state[1] < capacity) & jnp.any(state[3] > -jnp.inf)
+    start = jnp.int32(200), jnp.int32(first_free), jnp.concatenate([jnp.stack(cells), blank], axis=1)
+    return _Cells(*while_loop(lambda state: state[0] > 0, split, start)[2])
 
-    return while_loop(proceed, split, (jnp.int32(0), jnp.int32(used), cells, urgency(cells)))[2]
+
+def _order(x: Array) -> Array:
+    """A stable argsort. On a CPU, `top_k` of all but one is several times as fast as `sort`."""
+    return lax.top_k(jnp.append(0 - x, -jnp.inf), x.size)[1]
 
 
 def _survey(log_pdf: LogPdf, grid: Array, values: Array) -> tuple[Array, Array, Array, Array]:
@@ -151,21 +154,34 @@ def _survey(log_pdf: LogPdf, grid: Array, values: Array) -> tuple[Array, Array, 
     log_masses = values + masked_log(jnp.diff(grid, append=grid[-1:]))
     spikes = jnp.where(jnp.isfinite(heights), heights + log(neighbour(places, 1) - places), -jnp.inf)
     shift = jnp.maximum(jnp.max(log_masses) + 6, jnp.max(spikes))
-    shares = jnp.cumsum(jnp.sum(jnp.exp((log_masses - shift) / 3).reshape(-1, _SCAN_BLOCK), axis=1))
-    blocks = cell_of(shares, shares[-1] * np.linspace(0, 1 - 1e-6, 160).astype(grid.dtype))
+    roots = jnp.exp((log_masses - shift) / 3).reshape(-1, _SCAN_BLOCK)
+    shares = compensated_sums(sum(roots.T)[None])[0]
+    targets = shares[-1] * np.linspace(0, 1 - 1e-6, 160).astype(grid.dtype)
+    blocks = cell_of(shares, targets)
     by_mass = take(grid, (blocks + 1) * _SCAN_BLOCK)
     beside = take(grid, jnp.concatenate([jnp.maximum(index - 1, 0), index + 1]))
     mode = places[jnp.argmax(jnp.where(jnp.isfinite(heights), heights, -jnp.inf))]
     return jnp.concatenate([by_mass, beside]), places, shift, mode
 
 
-def _undefined_near_mass(grid: Array, raw: Array, values: Array, log_total: Array, bulk: Array) -> Array:
+def _undefined_near_mass(grid: Array, raw: Array, log_total: Array, bulk: tuple[Array, Array]) -> Array:
     """Whether NaN or inf borders on real density. Far out, they are overflow and count as zero."""
     undefined, width = ~(raw < jnp.inf), bulk[1] - bulk[0]
-    borders = jnp.roll(undefined, 1) | jnp.roll(undefined, -1)
-    dense = jnp.any(borders & (values + log(width) - log_total > -14))
+    borders = (undefined[:-2] | undefined[2:]) & ~undefined[1:-1]
     near = jnp.clip(grid, bulk[0] - 100 * width, bulk[1] + 100 * width)
-    return dense & (jnp.sum(jnp.where(undefined[1:], jnp.diff(near), 0)) > 1e-6 * width)
+    dense = jnp.max(jnp.where(borders, raw[1:-1], -jnp.inf)) + log(width) - log_total > -14
+    extent = jnp.sum(jnp.where(undefined[2:], near[2:] - near[1:-1], 0))
+    return dense & (extent > 1e-6 * width)
+
+
+def _first_cells(log_pdf: LogPdf, seeds: list[Array], start: Array, end: Array, caps: Caps) -> _Cells:
+    """The cells between the seeds, none of them inside a cap. An even number of them vectorises."""
+    spare = jnp.broadcast_to(start, 1 - sum(seed.size for seed in seeds) % 2)
+    edges = jnp.clip(jnp.concatenate([*seeds, spare]), start, end)
+    depth = (edges - caps.anchor[:, None]) / caps.reach[:, None]
+    edges = jnp.where(jnp.any((depth > 0) & (depth < 1), axis=0), start, edges)
+    edges = take(edges, _order(edges))
+    return _measure(log_pdf, edges[:-1], edges[1:])
 
 
 def build_mesh(raw_log_pdf: LogPdf, low: Array, high: Array, center: Array, breakpoints: Array) -> Mesh:
@@ -189,35 +205,38 @@ def build_mesh(raw_log_pdf: LogPdf, low: Array, high: Array, center: Array, brea
     anchors = jnp.clip(
         jnp.concatenate([jnp.stack([start, end, center, 0 * center]), breakpoints, places[:4]]), start, end
     )
-    caps, cap_error, cap_diverges = find_caps(log_pdf, anchors, start, end)
+    caps, laws, cap_error, cap_diverges = find_caps(log_pdf, anchors, start, end)
     ladder = (4.0 ** np.arange(-peaks.octaves(dtype) // 2, peaks.octaves(dtype) // 2)).astype(dtype)
-    seeds = [center - ladder, center + ladder, surveyed, places, anchors, caps.anchor + caps.reach]
-    edges = jnp.clip(jnp.concatenate(seeds), start, end)
-    depth = (edges[:, None] - caps.anchor) / caps.reach
-    edges = jnp.sort(jnp.where(jnp.any((depth > 0) & (depth < 1), axis=1), start, edges))
-    cells, cap = _measure(log_pdf, edges[:-1], edges[1:]), cap_of(edges[:-1], edges[1:], caps)
-    capped = take(power_laws(log_pdf, caps).mass(jnp.ones((), dtype)), cap)
+    seeds = [center + np.append(-ladder, ladder), surveyed, places, anchors, caps.anchor + caps.reach]
+    cells = _first_cells(log_pdf, seeds, start, end, caps)
+    cap = _cap_of(cells.low, cells.high, caps)
+    capped = take(laws.mass(jnp.ones((), dtype)), cap)
     cells = cells._replace(
         mass=jnp.where(cap < 0, cells.mass, capped), error=jnp.where(cap < 0, cells.error, 0)
     )
-    cells = _Cells(*lax.sort(tuple(_refine(log_pdf, cells)), num_keys=1))
+    cells = _refine(log_pdf, cells)
+    order = _order(cells.low)
+    cells = _Cells(*jnp.take(jnp.stack(cells), order, axis=1, mode="clip"))
+    cap = jnp.where(order < cap.size, take(cap, order), -1)
 
-    sums = jnp.cumsum(jnp.stack([cells.mass, cells.error]), axis=1)
-    total = sums[0, -1]
-    error = (jnp.max(jnp.abs(sums[1] - sums[0] / total * sums[1, -1])) + cap_error) / total
-    outermost = jnp.isinf(low) & (cells.low < center - far / 8) | jnp.isinf(high) & (
-        cells.high > center + far / 8
+    below, errors = compensated_sums(jnp.stack([cells.mass, cells.error]))
+    total = below[-1]
+    outermost = jnp.isinf(low) & (cells.low < center - far / 8)
+    outermost |= jnp.isinf(high) & (cells.high > center + far / 8)
+    middle_half = (below >= 0.25 * total) & (below - cells.mass <= 0.75 * total)
+    worst, escaping, bulk_low, bulk_high = reduce_together(
+        (jnp.maximum, jnp.abs(errors - below * (errors[-1] / total)), 0),
+        (jnp.add, jnp.where(outermost, cells.mass, 0), 0),
+        (jnp.minimum, jnp.where(middle_half, cells.low, end), np.inf),
+        (jnp.maximum, jnp.where(middle_half, cells.high, start), -np.inf),
     )
-    escaping = jnp.sum(jnp.where(outermost, cells.mass, 0)) / total
-    middle_half = (sums[0] >= 0.25 * total) & (sums[0] - cells.mass <= 0.75 * total)
-    bulk = jnp.stack(
-        [jnp.min(jnp.where(middle_half, cells.low, end)), jnp.max(jnp.where(middle_half, cells.high, start))]
-    )
+    error, escaping = (worst + cap_error) / total, escaping / total
     # A log-density this large carries rounding noise that no quadrature can remove.
     allowed = jnp.maximum(0.5 * tolerance(dtype), eps(dtype) * jnp.abs(shift) / 50)
+    undefined = _undefined_near_mass(grid, raw, shift + log(total), (bulk_low, bulk_high))
     status = jnp.select(
         [
-            jnp.all(jnp.isnan(raw)) | _undefined_near_mass(grid, raw, values, shift + log(total), bulk),
+            jnp.all(jnp.isnan(raw)) | undefined,
             ~(total > 0) | ~jnp.isfinite(shift),
             cap_diverges | jnp.isinf(total) | (escaping > 0.25 * tolerance(dtype)),
             ~(error <= jnp.minimum(allowed, 1e-3)),
@@ -225,4 +244,4 @@ def build_mesh(raw_log_pdf: LogPdf, low: Array, high: Array, center: Array, brea
         [Status.NOT_A_NUMBER.value, Status.NO_MASS.value, Status.DIVERGES.value, Status.INACCURATE.value],
     ).astype(jnp.int32)
     edges = jnp.append(cells.low, end)
-    return Mesh(edges, cap_of(edges[:-1], edges[1:], caps), caps, shift, mode, error + escaping, status)
+    return Mesh(edges, cap, caps, laws, cells.mass, shift, mode, error + escaping, status)

@@ -4,15 +4,17 @@ Floats are too coarse there for quadrature: in float32, Beta(1/2, 1/2) has mass 
 and the float before it. A cap covers [anchor, anchor + reach], where reach has either sign.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvariates.special.arrays import Array, by_width, neighbour
-from jaxvariates.special.elementary import masked_log
+from jaxvariates.special.arrays import Array, by_width, neighbour, reduce_together
+from jaxvariates.special.elementary import across_few, masked_log
 from jaxvariates.special.peaks import octaves
 
 
@@ -40,7 +42,7 @@ def _fit(log_pdf: Callable[[Array], Array], caps: Caps) -> tuple[Array, Array, A
     """log weight, power and tilt from three points, and the misfit at a fourth."""
     fractions = (0.25 ** np.arange(4)).astype(caps.reach.dtype).reshape((4,) + (1,) * caps.reach.ndim)
     values = log_pdf(caps.anchor + fractions * caps.reach)
-    finite = jnp.all(jnp.isfinite(values), axis=0) & (caps.reach != 0)
+    finite = across_few(jnp.logical_and, jnp.isfinite(values)) & (caps.reach != 0)
     a, b, c, d = jnp.where(finite, values, 0)
     tilt = (a - 2 * b + c) * (16 / 9)
     fall = b - c - tilt * (3 / 16)
@@ -55,8 +57,8 @@ def power_laws(log_pdf: Callable[[Array], Array], caps: Caps) -> PowerLaw:
 
 def find_caps(
     log_pdf: Callable[[Array], Array], anchors: Array, low: Array, high: Array
-) -> tuple[Caps, Array, Array]:
-    """The caps on both sides of each anchor, their error in mass, and whether any diverges."""
+) -> tuple[Caps, PowerLaw, Array, Array]:
+    """The caps on both sides of each anchor, their laws, their error in mass, and whether any diverges."""
     dtype = anchors.dtype
     sizes = 2.0 ** np.array(by_width(dtype, (13, 11, 9, 7), (32, 26, 20, 14)))
     spacing = neighbour(jnp.abs(anchors), 1) - jnp.abs(anchors)
@@ -69,11 +71,18 @@ def find_caps(
     reaches = jnp.where((anchor + reaches > low) & (anchor + reaches < high), reaches, 0)
     log_weight, power, tilt, misfit = _fit(log_pdf, Caps(anchor, reaches))
     misfit += jnp.abs(tilt) ** 3
-    good = misfit < by_width(dtype, 2e-5, 1e-9)
-    choice = jnp.where(good.any(axis=0), jnp.argmax(good, axis=0), jnp.argmin(misfit, axis=0))
-    reach, log_weight, power, misfit = (
-        jnp.take_along_axis(x, choice[None], axis=0)[0] for x in (reaches, log_weight, power, misfit)
+    # The widest reach that fits well, or else the one that fits best.
+    score = jnp.maximum(misfit, by_width(dtype, 2e-5, 1e-9))
+    candidates = zip(score, reaches, log_weight, power, tilt, misfit, strict=True)
+    _, reach, log_weight, power, tilt, misfit = functools.reduce(
+        lambda best, other: jax.tree.map(functools.partial(jnp.where, other[0] < best[0]), other, best),
+        candidates,
     )
     is_pole = (power < 0.98) & (misfit < 0.2)
-    error = jnp.where(is_pole, jnp.exp(log_weight) / jnp.maximum(power, 1e-4) * misfit, 0)
-    return (Caps(anchor, jnp.where(is_pole, reach, 0)), jnp.sum(error), jnp.any(is_pole & (power < 1e-3)))
+    fitted = PowerLaw(jnp.exp(log_weight), jnp.maximum(power, 1e-4), tilt)
+    laws = jax.tree.map(functools.partial(jnp.where, is_pole), fitted, PowerLaw(0, 1, 0))
+    error, diverges = reduce_together(
+        (jnp.add, jnp.where(is_pole, laws.weight / laws.power * misfit, 0), 0),
+        (jnp.logical_or, is_pole & (power < 1e-3), False),
+    )
+    return Caps(anchor, jnp.where(is_pole, reach, 0)), laws, error, diverges

@@ -9,10 +9,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvariates.special import level as levels
 from jaxvariates.special.arrays import Array, by_width, eps, lookup
 from jaxvariates.special.elementary import polynomial
-from jaxvariates.special.level import Level, Tails
+from jaxvariates.special.level import Level
 from jaxvariates.special.mesh import tolerance
 
 _PIECES = 256
@@ -22,11 +21,13 @@ def _levels(fractions: np.ndarray, dtype: np.dtype) -> Level:
     """Shape (fractions, pieces): the levels at these fractions of every piece."""
     tail = 0.5 * ((np.arange(_PIECES) + fractions[:, None]) / _PIECES) ** 2
     upper = np.arange(2 * _PIECES) >= _PIECES
-    return levels.from_tail(jnp.asarray(np.tile(np.maximum(tail, 1e-12), 2), dtype), upper)
+    tail = np.tile(np.maximum(tail, 1e-12), 2)
+    p, q = np.where(upper, 1 - tail, tail), np.where(upper, tail, 1 - tail)
+    return Level(*(x.astype(dtype) for x in (p, q, np.log(p), np.log(q))))
 
 
 def fit(
-    quantile: Callable[[Level], Array], tails: Callable[[Array], Tails], dtype: np.dtype
+    quantile: Callable[[Level], Array], tail: Callable[[Array, Array], Array], dtype: np.dtype
 ) -> tuple[Array, Array]:
     """The coefficients, and the greatest u-error measured on the pieces kept, beyond x's rounding."""
     degree = by_width(dtype, 3, 5)
@@ -40,7 +41,7 @@ def fit(
 
     wanted = _levels(checks, dtype)
     fitted = polynomial(list(coefficients), checks.astype(dtype)[:, None])
-    reached = jnp.exp(jnp.where(wanted.upper, *tails(fitted)[::-1]))
+    reached = tail(fitted, wanted.upper)
     density = (at_nodes.tail[-1] - at_nodes.tail[0]) / jnp.abs(x[-1] - x[0])
     error = jnp.abs(reached - wanted.tail) - 1.5 * eps(x) * jnp.abs(fitted) * density
     allowed = jnp.minimum(0.3 * tolerance(dtype), by_width(dtype, 2e-5, 1e-9) * wanted.tail)

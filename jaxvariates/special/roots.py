@@ -7,9 +7,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
-from jaxvariates.special.arrays import Array, by_width, eps, from_ordinal, neighbour, tiny, to_ordinal
-from jaxvariates.special.control import while_loop
+from jaxvariates.special.arrays import (
+    Array,
+    by_width,
+    eps,
+    from_ordinal,
+    leading,
+    neighbour,
+    tiny,
+    to_ordinal,
+)
+from jaxvariates.special.control import fori_loop, while_loop
 from jaxvariates.special.elementary import expm1, log
 from jaxvariates.special.level import Level, Tails
 
@@ -24,6 +34,17 @@ def midpoint(low: Array, high: Array) -> Array:
     a, b = to_ordinal(low), to_ordinal(high)
     middle = from_ordinal((a >> 1) + (b >> 1) + (a & b & 1))
     return jnp.where(jnp.abs(middle) < tiny(middle), 0, middle)
+
+
+def bisect(reached: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """The smallest float in (low, high] at which a monotone test holds, else `high`."""
+
+    def halve(_: Array, bracket: Array) -> Array:
+        middle = midpoint(*bracket)
+        moves = reached(middle) == leading(np.array([False, True]), middle)
+        return jnp.where(moves & (middle > bracket[0]), middle, bracket)
+
+    return fori_loop(by_width(low, 32, 64), halve, jnp.stack([low, high]))[1]
 
 
 class _Search(NamedTuple):
@@ -42,12 +63,11 @@ def solve_real(
     guess: Array,
     low: Array,
     high: Array,
-    max_steps: int | None = None,
 ) -> Array:
     """The smallest x in [low, high] with F(x) >= p. Without a density, this is pure bisection."""
     guess, low, high, _ = jnp.broadcast_arrays(guess, low, high, level.p)
     close = by_width(guess, 2e-4, 1e-8)
-    limit = max_steps or by_width(guess, 96, 192)
+    limit = by_width(guess, 96, 192)
 
     def newton(x: Array, error: Array, log_tail: Array) -> Array:
         """Step in the log of the distance to a finite end, where tails are nearly straight."""

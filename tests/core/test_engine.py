@@ -14,24 +14,53 @@ def attempt(stream, number, rate):
     return jnp.where(stream.level(jnp.float32).p < rate, number, np.iinfo(np.int32).min)
 
 
-def test_values_do_not_depend_on_the_schedule(key):
+def adaptively(stream, rate, max_rounds):
+    failed = engine.all_failed(stream, jnp.int32)
+    return engine.retry_adaptively(attempt, stream, rate, failed, max_rounds, lambda rate, index: rate[index])
+
+
+def first_acceptances(stream, rate):
+    every_round = jax.vmap(lambda r: attempt(stream.fold(r), r, rate))(jnp.arange(2500))
+    return jnp.argmax(every_round >= 0, axis=0)
+
+
+SCHEDULES = {
+    "adaptive": (lambda stream, rate: adaptively(stream, rate, 5000), 0.01),
+    "built-in": (lambda stream, rate: engine.retry(attempt, stream, rate), 0.2),
+    "squeezed": (lambda s, rate: engine.retry(attempt, s, rate, lambda s, r, p: attempt(s, r, 0.9 * p)), 0.2),
+}
+
+
+@pytest.mark.parametrize(("schedule", "least"), SCHEDULES.values(), ids=SCHEDULES)
+def test_values_do_not_depend_on_the_schedule(key, schedule, least):
     stream = Stream.of(key).replace(shape=(5003,))
-    gathered = jax.jit(
-        lambda rate: engine.retry(
-            attempt, stream, rate, engine.all_failed(stream, jnp.int32), max_rounds=5000
-        )
-    )
-    every_round = jax.jit(lambda rate: jax.vmap(lambda r: attempt(stream.fold(r), r, rate))(jnp.arange(2500)))
-    for rate in (0.99, 0.5, 0.01, np.geomspace(0.01, 1, 5003)):
+    gathered = jax.jit(schedule)
+    for rate in (0.99, 0.5, least, np.geomspace(least, 1, 5003)):
         rate = np.broadcast_to(rate, 5003).astype(np.float32)
-        np.testing.assert_array_equal(gathered(rate), np.argmax(np.asarray(every_round(rate)) >= 0, axis=0))
+        np.testing.assert_array_equal(gathered(stream, rate), jax.jit(first_acceptances)(stream, rate))
 
 
 def test_hopeless_positions_fail_alone(key):
     stream = Stream.of(key).replace(shape=(100_000,))
     rate = np.where(np.arange(100_000) % 2, 0.3, 0).astype(np.float32)
-    rounds = engine.retry(attempt, stream, rate, engine.all_failed(stream, jnp.int32), max_rounds=100_000)
-    np.testing.assert_array_equal(rounds >= 0, rate > 0)
+    np.testing.assert_array_equal(jax.jit(adaptively, static_argnums=2)(stream, rate, 100_000) >= 0, rate > 0)
+
+
+def test_an_odd_length_is_tiled_with_no_change_of_value_or_gradient(key):
+    scale = np.linspace(1, 2, 10_002, dtype=np.float32)
+
+    @jax.jit
+    def draws_and_gradient(scale):
+        x, pull_back = jax.vjp(lambda scale: jv.Exponential(scale).sample(key), scale)
+        return x, pull_back(jnp.ones_like(x))[0], jv.Logistic().sample(key, scale.size, offset=7)
+
+    for odd, even in zip(draws_and_gradient(scale[:-1]), draws_and_gradient(scale), strict=True):
+        assert_same_draws(odd, even[:-1])
+
+
+def test_a_short_batch_under_vmap(key):
+    keys, law = jax.random.split(key, 1000), jv.Gamma([0.5, 2.0, 30.0])
+    assert_same_draws(jax.vmap(law.sample)(keys)[-1], law.sample(keys[-1]))
 
 
 def test_fill_where_sees_only_the_positions_asked_for():
