@@ -1,7 +1,9 @@
 """Measurements that are not a race for one call: each returns the rows of a small table."""
 
+import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 
 import jax
@@ -71,17 +73,18 @@ def growth() -> list[dict]:
     return table
 
 
+def _import_time() -> float:
+    """With bytecode cached, as it is for an installed package. The first run writes it."""
+    script = "import time, jax; t = time.perf_counter(); import jaxvariates; print(time.perf_counter() - t)"
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        runs = [subprocess.check_output([sys.executable, "-c", script], env=environment) for _ in range(4)]
+    return float(np.median([float(output) for output in runs[1:]]))
+
+
 def start_up() -> list[dict]:
     """Importing, and compiling a model with many sampling sites."""
-    script = (
-        "import time, jax.numpy; t = time.perf_counter(); import jaxvariates; print(time.perf_counter() - t)"
-    )
-    table = [
-        {
-            "what": "import, after JAX",
-            "seconds": min(float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3)),
-        }
-    ]
+    table = [{"what": "import, after JAX", "seconds": _import_time()}]
     for sites in (3, 30):
 
         def model(key: jax.Array, x: jax.Array, sites: int = sites) -> jax.Array:

@@ -9,7 +9,7 @@ import jaxvariates as jv
 from benchmarks.timing import KEY, OURS, Contender, N, Row, jitted, optional, plain
 
 SAMPLERS = {"uniform": (), "normal": (), "gamma": (2.5,), "beta": (4.0, 3.0), "poisson": (4.0,)}
-CALLS = 50
+CALLS = 200
 
 
 def _pattern(pattern: str, name: str) -> dict[str, Contender]:

@@ -204,10 +204,14 @@ class Distribution(Parameterized):
         """Whether this law leaves a stretch with no density in between its mass."""
         return False
 
+    def _quantile_grid(self, count: int) -> Array:
+        """The quantiles at evenly spaced levels, along a new leading axis."""
+        p = leading((jnp.arange(count, dtype=self._real) + 0.5) / count, jnp.empty(self.batch_shape))
+        return self._quantile(levels.from_probability(p))
+
     def _quantile_jumps(self) -> Array:
         """`_has_gap` from the quantile alone: a step on a fine grid that dwarfs those beside it."""
-        p = leading((jnp.arange(4096, dtype=self._real) + 0.5) / 4096, jnp.empty(self.batch_shape))
-        steps = jnp.diff(self._quantile(levels.from_probability(p)), axis=0)
+        steps = jnp.diff(self._quantile_grid(4096), axis=0)
         beside = jnp.maximum(steps[:-2], steps[2:]) + 1e-6 * jnp.sum(steps[40:-40], axis=0)
         return jnp.any(steps[1:-1] > 30 * beside, axis=0)
 

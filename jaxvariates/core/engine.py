@@ -67,17 +67,24 @@ def _sweep(
     return waiting.fill(visit, values)
 
 
-def retry(attempt: Attempt, stream: Stream, parameters: Any, squeeze: Attempt | None = None) -> Array:
+def retry(
+    attempt: Attempt, stream: Stream, parameters: Any, squeeze: Attempt | None = None, whole_rounds: int = 1
+) -> Array:
     """The first accepted result at each position, for an attempt that usually accepts.
 
-    `squeeze` is a cheaper attempt with the same proposals, which may reject some good ones.
+    Some whole rounds come before any gathering. In their place, `squeeze` is a cheaper attempt with
+    the same proposals, which may reject some good ones.
     """
     zero = np.int32(0)
     if stream.size <= GATHER_ABOVE:
         dtype = jax.eval_shape(attempt, stream, zero, parameters).dtype
         return resume(attempt, stream, parameters, all_failed(stream, dtype), 0)
     values = (squeeze or attempt)(stream.fold(zero), zero, parameters)
-    return resume(attempt, stream, parameters, values, 0 if squeeze else 1)
+    if squeeze:
+        return resume(attempt, stream, parameters, values, 0)
+    for number in range(1, whole_rounds):
+        values = _advance(attempt, stream, parameters, np.int32(number), values)
+    return resume(attempt, stream, parameters, values, whole_rounds)
 
 
 def resume(attempt: Attempt, stream: Stream, parameters: Any, values: Array, start: int) -> Array:

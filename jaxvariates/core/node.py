@@ -166,6 +166,10 @@ class Node(metaclass=_FreezeAfterInit):
 
         return jax.tree.map(join, jax.vmap(one)(jnp.arange(count), jax.tree.map(split, arrays)))
 
+    def _for_each(self, function: Callable) -> Any:
+        """function(one unbatched node) for each batch element."""
+        return self._over_batch(lambda one, _: function(one), jnp.zeros(()))
+
 
 class Unit(Node):
     """A node that is built for one position and one dtype. Only `vmap` gives it batch axes."""
@@ -194,14 +198,14 @@ class Unit(Node):
 
 
 def witness(tree: Any, rank: int | None = None) -> Array:
-    """The bits of a few entries of each float leaf, to tell later whether a table is stale.
+    """The bits of each float leaf, to tell later whether a table is stale.
 
-    An optimiser's step changes these. Checking every entry would cost as much as the set-up.
+    A long leaf gives only about 1,024 of its entries, or checking would cost as much as the set-up.
     With a rank of 1, leading axes are kept as a batch.
     """
-    probes = []
+    probes = [] if rank else [jnp.zeros(1, jnp.float32)]
     for leaf in jax.tree.leaves(lax.stop_gradient(tree)):
         if is_float(leaf):
             row = leaf if rank else jnp.ravel(leaf)
-            probes.append(row[..., :: max(1, row.shape[-1] // 16)].astype(jnp.float32))
+            probes.append(row[..., :: max(1, row.shape[-1] // 1024)].astype(jnp.float32))
     return lax.bitcast_convert_type(jnp.concatenate(probes, axis=-1), jnp.int32)

@@ -135,7 +135,7 @@ def f_point(df1: Array, df2: Array, x: Array, extra: Array = 0.0) -> BetaPoint:
 
 
 def f_variate(stream: Stream, df1: Array, df2: Array, extra: Array = 0.0) -> Array:
-    core, log_factor = gamma_pair(stream, 0.5 * df1 + extra, 0.5 * df2)
+    core, log_factor, _ = gamma_pair(stream, 0.5 * df1 + extra, 0.5 * df2)
     return (df2 / df1) * (core[0] / core[1]) * bounded_exp(log_factor[0] - log_factor[1])
 
 

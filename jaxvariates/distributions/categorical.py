@@ -18,7 +18,17 @@ from jaxvariates.methods.alias import AliasTable, build_aliases
 from jaxvariates.methods.cutpoint import FEW_WEIGHTS, CutpointTable, build_cutpoints, default_cutpoints
 from jaxvariates.methods.tables import Table, check_count
 from jaxvariates.special import moments
-from jaxvariates.special.arrays import Array, Shape, count_dtype, is_float, lookup, saturate, take, trailing
+from jaxvariates.special.arrays import (
+    Array,
+    Shape,
+    count_dtype,
+    is_float,
+    lookup,
+    matches_rows,
+    saturate,
+    take,
+    trailing,
+)
 from jaxvariates.special.cells import count_up_to, tail_masses
 from jaxvariates.special.control import cond
 from jaxvariates.special.derivatives import refuse
@@ -170,8 +180,7 @@ class Categorical(Distribution):
         if self.values is None:
             return lookup(self._log_masses(), saturate(x, count_dtype()))
         if self._value_rank:
-            axes = tuple(range(-self._value_rank, 0))
-            same = jnp.all(jnp.expand_dims(x, axes[0] - 1) == self.values, axis=axes)
+            same = matches_rows(x, self.values, self._value_rank)
             return masked_log(jnp.sum(jnp.where(same, self._masses(), 0), axis=-1))
         values, masses = self._in_order()
         groups = jnp.cumsum(values != jnp.roll(values, 1, axis=-1), axis=-1) - (

@@ -9,7 +9,7 @@ from jaxvariates.core import constraints
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.stream import Stream
 from jaxvariates.distributions.counts import DiscreteUniform
-from jaxvariates.special.arrays import Array, Shape, count_dtype, is_float, lookup, take
+from jaxvariates.special.arrays import Array, Shape, count_dtype, is_float, lookup, matches_rows, take
 from jaxvariates.special.cells import count_up_to
 from jaxvariates.special.elementary import masked_log
 from jaxvariates.special.level import Level, Tails, reconciled
@@ -86,8 +86,7 @@ class Empirical(Distribution):
 
     def _log_atom(self, x: Array) -> Array:
         if self._row_rank:
-            axes = tuple(range(-self._row_rank, 0))
-            ties = jnp.sum(jnp.all(jnp.expand_dims(x, axes[0] - 1) == self.data, axis=axes), axis=-1)
+            ties = jnp.sum(matches_rows(x, self.data, self._row_rank), axis=-1)
         else:
             below, at_most, _ = self._ranks(self._point(x))
             ties = at_most - below - self.interpolate

@@ -22,6 +22,10 @@ def _ratio(top: Array, bottom: Array) -> Array:
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
 
 
+def _segment(cell: Array, edges: Array, left: Array, right: Array) -> tuple[Array, Array, Array, Array]:
+    return lookup(edges, cell), lookup(edges, cell + 1), lookup(left, cell), lookup(right, cell)
+
+
 class _Piecewise(Distribution):
     _kind = "continuous"
 
@@ -44,12 +48,7 @@ class _Piecewise(Distribution):
         """The density at x, and the mass below and above it."""
         edges, left, right, below, above = self._normalised()
         cell = cell_of(edges, x)
-        a, b, left, right = (
-            lookup(edges, cell),
-            lookup(edges, cell + 1),
-            lookup(left, cell),
-            lookup(right, cell),
-        )
+        a, b, left, right = _segment(cell, edges, left, right)
         density = _ratio(left * (b - x) + right * (x - a), b - a)
         return (
             density,
@@ -66,12 +65,7 @@ class _Piecewise(Distribution):
     def _invert(self, level: Level) -> Array:
         (edges, left, right, below, above), target = lax.stop_gradient((self._normalised(), level))
         cell, upper = cell_at(below, above, target), target.upper
-        a, b, left, right = (
-            lookup(edges, cell),
-            lookup(edges, cell + 1),
-            lookup(left, cell),
-            lookup(right, cell),
-        )
+        a, b, left, right = _segment(cell, edges, left, right)
         mass = jnp.where(upper, target.q - lookup(above, cell + 1), target.p - lookup(below, cell))
         near, far = (b - a) * jnp.where(upper, right, left), (b - a) * jnp.where(upper, left, right)
         # The quadratic's root in the form that does not cancel.

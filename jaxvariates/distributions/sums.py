@@ -228,5 +228,5 @@ class Sum(Convolution):
 @jax.jit
 @relaxed
 def _cdf_error(dist: Sum) -> Array:
-    error = dist._sanitized()._over_batch(lambda law, _: law._error(law._lattice(_POINTS)), jnp.zeros(()))
+    error = dist._sanitized()._for_each(lambda law: law._error(law._lattice(_POINTS)))
     return fail_unless(dist._valid(), error)

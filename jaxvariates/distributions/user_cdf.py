@@ -12,7 +12,6 @@ from jax import lax
 from jaxvariates.core.constraints import check_support
 from jaxvariates.core.distribution import Distribution, no_pathwise_gradient
 from jaxvariates.core.function import Function
-from jaxvariates.special import level as levels
 from jaxvariates.special import peaks, roots
 from jaxvariates.special.arrays import Array, eps, known, neighbour, real_dtype, relaxed
 from jaxvariates.special.derivatives import implicit, nudged, refuse
@@ -37,23 +36,18 @@ class InvertedCdf(Distribution):
         return jnp.where(jnp.isnan(value), x > 0, value)
 
     def _own_valid(self) -> Array:
-        def one(law: InvertedCdf, _: Array) -> Array:
-            grid = peaks.scan_grid(jnp.clip(jnp.zeros_like(law.low), law.low, law.high), law.low, law.high)[
-                ::16
-            ]
+        def one(law: InvertedCdf) -> Array:
+            center = jnp.clip(jnp.zeros_like(law.low), law.low, law.high)
+            grid = peaks.scan_grid(center, law.low, law.high)[::16]
             top = jnp.where(jnp.isinf(law.high), grid[-1], law.high)
             values = law._value(jnp.append(grid, top))
             from_zero = (values[0] > -1e-5) & (jnp.isfinite(law.low) | (values[0] < 1e-5))
+            to_one = jnp.abs(values[-1] - 1) < 1e-5
             missing = jnp.isnan(law.function(grid))
             undefined = (missing[1:] | missing[:-1]) & (jnp.diff(values[:-1]) > 1e-5) | jnp.all(missing)
-            return (
-                from_zero
-                & jnp.all(jnp.diff(values) > -1e-5)
-                & (jnp.abs(values[-1] - 1) < 1e-5)
-                & ~jnp.any(undefined)
-            )
+            return from_zero & to_one & jnp.all(jnp.diff(values) > -1e-5) & ~jnp.any(undefined)
 
-        return lax.stop_gradient(self)._over_batch(one, jnp.zeros(()))
+        return lax.stop_gradient(self)._for_each(one)
 
     def _support(self) -> tuple[Array, Array]:
         return self.low, self.high
@@ -113,10 +107,7 @@ class InvertedCdf(Distribution):
 @relaxed
 def _unexplained(law: InvertedCdf, moved: InvertedCdf) -> Array:
     """Whether a small change of parameters moves an atom, or the level of a flat stretch."""
-    level = levels.from_probability(
-        ((jnp.arange(2048, dtype=law._real) + 0.5) / 2048).reshape((-1,) + (1,) * len(law.batch_shape))
-    )
-    x = law._quantile(level)
+    x = law._quantile_grid(2048)
     atom_moves = (
         (law._log_atom(x) > -jnp.inf) & (moved._log_atom(x) == -jnp.inf) & (x > law.low) & (x < law.high)
     )

@@ -62,8 +62,8 @@ def _complaint(law: Density, owner: str) -> str | None:
             return None
         return (
             "method='rejection' needs -1/sqrt(density) to be concave, as it is for every log-concave "
-            "density, and this "
-            "one is not: it may have several modes, a pole or very heavy tails. Use method='inversion'."
+            "density, and this one is not: it may have several modes, a pole or very heavy tails. Use "
+            "method='inversion'."
         )
     hint = (
         " If the function is a density and not its logarithm, use from_pdf."
@@ -85,11 +85,10 @@ def _complaint(law: Density, owner: str) -> str | None:
             "finite `support` that avoids the divergence."
         )
         + hint,
-        Status.INACCURATE: f"reached a u-error of {float(law._mesh.error):.1e}, not "
-        f"{tolerance(law._real):.0e}. "
-        "Name its "
-        "jumps and poles in "
-        "`breakpoints`, give a `center` or a narrower `support`, or use float64.",
+        Status.INACCURATE: (
+            f"reached a u-error of {float(law._mesh.error):.1e}, not {tolerance(law._real):.0e}. Name its "
+            "jumps and poles in `breakpoints`, give a `center` or a narrower `support`, or use float64."
+        ),
     }[Status(int(status))]
 
 

@@ -18,8 +18,8 @@ from jaxvariates.core.compaction import fill_where
 from jaxvariates.core.constraints import check_support
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.function import Function
-from jaxvariates.core.node import Unit, witness
 from jaxvariates.core.stream import gather
+from jaxvariates.core.tabulated import Tabulated
 from jaxvariates.distributions.intervals import whole_bound
 from jaxvariates.methods.density_masses import masked
 from jaxvariates.special import level as levels
@@ -50,19 +50,16 @@ def _tolerance(dtype: np.dtype) -> float:
     return float(by_width(dtype, 1e-6, 1e-9))
 
 
-class TabulatedPmf(Unit, Distribution):
+class TabulatedPmf(Tabulated):
     """Cell i holds edges[i] <= k < edges[i + 1]. `u_error` is the cdf's error, measured at set-up."""
 
     _kind = "counts"
-    _failure = (
-        "from_log_pmf fails if its set-up did, or if its leaves changed afterwards: build it again from "
-        "the new values."
-    )
+    _source: Function
 
     def __init__(self, log_pmf: Function, low: Array, high: Array, singles: int) -> None:
-        self.log_pmf, self.low, self.high, self._singles = log_pmf, low, high, singles
+        super().__init__(log_pmf)
+        self.low, self.high, self._singles = low, high, singles
         self._dtype_of_masses = real = real_dtype()
-        self._witness = witness((log_pmf, jnp.zeros((), real)))
         function = lax.stop_gradient(log_pmf)
         ends = low.astype(real), high.astype(real)
         grid = jnp.round(peaks.scan_grid(jnp.clip(0.0, *ends), ends[0] - 0.4, ends[1] + 0.4))
@@ -85,7 +82,7 @@ class TabulatedPmf(Unit, Distribution):
         ).astype(low.dtype)
         self._edges = jnp.clip(add(start, jnp.asarray(offsets)), low, stop).at[0].set(low).at[-1].set(stop)
 
-        law = self._unchecked(**{**self.__dict__, "log_pmf": function})
+        law = self._unchecked(**{**self.__dict__, "_source": function})
         a, b = self._edges[:-1], self._edges[1:]
         middle = a + ((b - a) >> 1)
         whole, left, right = law._sum(jnp.stack([a, a, middle]), jnp.stack([b, middle, b]))
@@ -105,22 +102,15 @@ class TabulatedPmf(Unit, Distribution):
     def _real(self) -> np.dtype:
         return self._dtype_of_masses
 
-    def _own_valid(self) -> Array:
-        def one(law: TabulatedPmf, _: Array) -> Array:
-            fresh = jnp.all(witness((law.log_pmf, jnp.zeros((), law._real))) == law._witness)
-            return fresh & (law.u_error <= _tolerance(law._real))
-
-        return self._over_batch(one, jnp.zeros(()))
-
-    def _evaluate(self, function: Any, *arguments: Any) -> Any:
-        return self._over_batch(function, *arguments)
+    def _succeeded(self) -> Array:
+        return self.u_error <= _tolerance(self._real)
 
     def _support(self) -> tuple[Array, Array]:
         return self.low, self.high
 
     def _log_weight(self, k: Array, floor: float = -math.inf) -> Array:
         shift, mode = lax.stop_gradient((self._shift, self._mode))
-        return masked(self.log_pmf, k.astype(self._real), mode, shift + floor) - shift
+        return masked(self._source, k.astype(self._real), mode, shift + floor) - shift
 
     def _rule(self, a: Array, b: Array) -> tuple[Array, Array]:
         """Three points of a <= k < b and their weighted masses; exact for a quadratic."""
@@ -176,20 +166,20 @@ class TabulatedPmf(Unit, Distribution):
         return law._over_batch(TabulatedPmf._locate, level)
 
     def _moments(self) -> tuple[Array, Array]:
-        def one(law: TabulatedPmf, _: Array) -> tuple[Array, Array]:
+        def one(law: TabulatedPmf) -> tuple[Array, Array]:
             points, masses = (y.ravel() for y in law._rule(law._edges[:-1], law._edges[1:]))
             remote = jnp.abs(points) > np.iinfo(points.dtype).max // 2
             return moments.weighted_moments(points.astype(law._real), masses / jnp.sum(masses), remote)
 
-        return self._over_batch(one, jnp.zeros(()))
+        return self._for_each(one)
 
     def _restricted(self, low: Array, high: Array) -> Any:
         if np.ndim(low) or np.ndim(high) or self.batch_shape:
             return self
-        return _set_up(self.log_pmf, jnp.maximum(self.low, low), jnp.minimum(self.high, high), self._singles)
+        return _set_up(self._source, jnp.maximum(self.low, low), jnp.minimum(self.high, high), self._singles)
 
     def __repr__(self) -> str:
-        return f"from_log_pmf({self.log_pmf!r})"
+        return f"from_log_pmf({self._source!r})"
 
 
 def _live_rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
@@ -232,8 +222,7 @@ def from_log_pmf(log_pmf: Callable, support: tuple[Any, Any] = (0, math.inf)) ->
     if error is not None and error > _tolerance(law._real):
         raise ValueError(
             f"from_log_pmf: reached a u-error of {error:.1e} only. The masses do not have a finite sum "
-            "within the integer "
-            "range, or are rough far from their mode. Give a finite `support`, and check that log_pmf "
-            "returns a logarithm."
+            "within the integer range, or are rough far from their mode. Give a finite `support`, and "
+            "check that log_pmf returns a logarithm."
         )
     return law

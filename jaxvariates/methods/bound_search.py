@@ -66,7 +66,7 @@ def _from_draws(log_ratio: Callable[[Array], Array], proposal: Distribution) -> 
 @jax.jit
 @relaxed
 def _search(target: Function, proposal: Distribution) -> Array:
-    def one(proposal: Distribution, _: Array) -> Array:
+    def one(proposal: Distribution) -> Array:
         def log_ratio(x: Array) -> Array:
             log_proposal = proposal._log_density(x)
             ratio = target(x).astype(log_proposal.dtype) - log_proposal
@@ -77,7 +77,7 @@ def _search(target: Function, proposal: Distribution) -> Array:
         except UnsupportedError:
             return _from_draws(log_ratio, proposal)
 
-    return jnp.where(proposal._valid(), proposal._sanitized()._over_batch(one, jnp.zeros(())), jnp.nan)
+    return jnp.where(proposal._valid(), proposal._sanitized()._for_each(one), jnp.nan)
 
 
 def find_log_bound(log_target: Callable, proposal: Distribution) -> jax.Array:

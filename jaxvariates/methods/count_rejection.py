@@ -133,8 +133,8 @@ def hypergeometric_width(urn: Urn) -> Array:
 
 
 def _hypergeometric_attempt(stream: Stream, _: Array, parameters: tuple) -> Array:
-    *sizes, mean, peak = parameters
-    urn = Urn.of(*sizes, peak.dtype)._replace(mean=mean)
+    good, bad, draws, mean, peak = parameters
+    urn = Urn.of(good, bad, draws, peak.dtype)._replace(mean=mean)
     first, second = stream.pair(peak.dtype)
     # The rectangle need not reach beyond the support.
     half = shared(0.5 * hypergeometric_width(urn))

@@ -133,10 +133,8 @@ def _following(law: Inversion, x: Array, tail: Array, upper: Array) -> Array:
 @relaxed
 def _jump_moves(law: Inversion, moved: Inversion) -> Array:
     """Whether a small change of parameters shifts some quantile far more than its neighbours."""
-    p = (jnp.arange(2**15, dtype=law._real) + 0.5) / 2**15
-    level = levels.from_probability(p.reshape((-1,) + (1,) * len(law.batch_shape)))
-    x = law._quantile(level)
-    shift = jnp.abs(moved._quantile(level) - x)
+    x = law._quantile_grid(2**15)
+    shift = jnp.abs(moved._quantile_grid(2**15) - x)
     inner, spread = shift[2**9 : -(2**9)], x[-(2**9)] - x[2**9]
     beside = jnp.maximum(shift[: -(2**10)], shift[2**10 :])
     return jnp.any((inner > 8 * beside) & (inner > 2e-3 * spread + 4 * eps(x) * jnp.abs(x[2**9 : -(2**9)])))

@@ -6,7 +6,6 @@ few that fall on a piece that failed its check are gathered and solved on the me
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +13,9 @@ import numpy as np
 from jax import lax
 
 from jaxvariates.core.compaction import fill_where
-from jaxvariates.core.distribution import Distribution, no_pathwise_gradient
-from jaxvariates.core.node import Unit, witness
+from jaxvariates.core.distribution import no_pathwise_gradient
 from jaxvariates.core.stream import Stream, gather
+from jaxvariates.core.tabulated import Tabulated
 from jaxvariates.methods.density_masses import (
     Masses,
     Source,
@@ -39,18 +38,15 @@ from jaxvariates.special.level import Level, Tails
 from jaxvariates.special.mesh import Status
 
 
-class MeshedDensity(Unit, Distribution):
+class MeshedDensity(Tabulated):
     """A density integrated on a mesh. It solves for each quantile."""
 
     _kind = "continuous"
-    _failure = (
-        "A user density fails if its set-up did, or if its leaves changed afterwards: build it again "
-        "from the new values."
-    )
+    _source: Source
 
     def __init__(self, source: Source, center: Array) -> None:
+        super().__init__(source)
         fixed, center = lax.stop_gradient((source, center))
-        self._source, self._witness = source, witness(source)
         self._mesh = meshes.build_mesh(
             lambda x: fixed.log_pdf(x).astype(x.dtype), fixed.low, fixed.high, center, fixed.breakpoints
         )
@@ -60,14 +56,8 @@ class MeshedDensity(Unit, Distribution):
     def _real(self) -> np.dtype:
         return self._source.log_pdf.dtype
 
-    def _own_valid(self) -> Array:
-        def one(law: MeshedDensity, _: Array) -> Array:
-            return (law._mesh.status == Status.OK.value) & jnp.all(witness(law._source) == law._witness)
-
-        return self._over_batch(one, jnp.zeros(()))
-
-    def _evaluate(self, function: Any, *arguments: Any) -> Any:
-        return self._over_batch(function, *arguments)
+    def _succeeded(self) -> Array:
+        return self._mesh.status == Status.OK.value
 
     def _support(self) -> tuple[Array, Array]:
         return self._source.low, self._source.high
@@ -137,7 +127,7 @@ class MeshedDensity(Unit, Distribution):
         return implicit(self, fixed._over_batch(type(self)._locate, target), level)
 
     def _moments(self) -> tuple[Array, Array]:
-        def one(law: MeshedDensity, _: Array) -> tuple[Array, Array]:
+        def one(law: MeshedDensity) -> tuple[Array, Array]:
             mesh, masses = lax.stop_gradient(law._mesh), law._masses()
             a, b = masses.edges[:-1], masses.edges[1:]
             x, density = meshes.densities(shifted(law._source, mesh), a, b, meshes.GAUSS[0])
@@ -152,7 +142,7 @@ class MeshedDensity(Unit, Distribution):
             remote = jnp.minimum(masses.below[1:], masses.above[:-1]) < by_width(a, 1e-15, 1e-30)
             return moments.weighted_moments(x.ravel(), weights.ravel(), jnp.tile(remote, 8))
 
-        return self._over_batch(one, jnp.zeros(()))
+        return self._for_each(one)
 
     def _gap_cells(self) -> Array:
         """Cells in between the mass where the density is too low for any sample to land."""
@@ -167,7 +157,7 @@ class MeshedDensity(Unit, Distribution):
         return inner & wide & (log_density + log(distance / level.tail) < -14)
 
     def _has_gap(self) -> Array:
-        return self._over_batch(lambda law, _: jnp.any(law._gap_cells()), jnp.zeros(()))
+        return self._for_each(lambda law: jnp.any(law._gap_cells()))
 
     def _guard(self, x: Array) -> Array:
         if self.batch_shape:
@@ -215,9 +205,7 @@ class InvertedDensity(MeshedDensity):
             return fixed._tail_in(cell_of(fixed._mesh.edges, x), upper)(x)
 
         self._pieces, error = quantile_table.fit(fixed._nearly_solve, tail, self._real)
-        self.u_error = jnp.where(
-            self._mesh.status == Status.OK.value, self._mesh.error + error + eps(error), jnp.nan
-        )
+        self.u_error = jnp.where(self._succeeded(), self._mesh.error + error + eps(error), jnp.nan)
 
     def _locate(self, level: Level, level_at: Callable[[Array], Level] | None = None) -> Array:
         def gathered(index: Array) -> Level:
@@ -227,7 +215,7 @@ class InvertedDensity(MeshedDensity):
             return levels.from_tail(tail, upper)
 
         x = quantile_table.evaluate(self._pieces, level)
-        unsolved = ~jnp.isfinite(x) & (self._mesh.status == Status.OK.value)
+        unsolved = ~jnp.isfinite(x) & self._succeeded()
         return fill_where(unsolved, lambda index: self._solve((level_at or gathered)(index)), x, rare=True)
 
     def _draw(self, stream: Stream) -> Array:

@@ -22,17 +22,21 @@ class Polar(BoxMuller):
         x, y = (jnp.where(u.upper, 2, -2) * u.tail for u in stream.pair(self.dtype))
         return x, y, x * x + y * y
 
-    def _draw_recorded(self, stream: Stream) -> tuple[Array, Array]:
+    def _accepting_round(self, stream: Stream) -> Array:
         def attempt(stream: Stream, number: Array, _: None) -> Array:
             square = self._point_in_square(stream)[2]
             return fail_unless((square < 1) & (square > 1e-35), jnp.broadcast_to(number, stream.shape))
 
+        # An attempt costs less than gathering, so three are made everywhere.
+        return engine.retry(attempt, stream, None, whole_rounds=3)
+
+    def _draw_recorded(self, stream: Stream) -> tuple[Array, Array]:
         pairs, odd = stream.pairs()
         if stream.index is None and stream.start is None:  # One run of the loop serves both of a pair.
-            once = stream.replace(shape=(2 * -(-stream.size // 4),))
-            rounds = lookup(engine.retry(attempt, once, None), pairs.indices())
+            once = stream.replace(shape=(2 * -(-stream.size // 4),))  # An even length vectorises.
+            rounds = lookup(self._accepting_round(once), pairs.indices())
         else:
-            rounds = engine.retry(attempt, pairs, None)
+            rounds = self._accepting_round(pairs)
         x, y, square = self._point_in_square(pairs.fold(rounds))
         return jnp.where(odd, y, x) * jnp.sqrt(-2 * log(square) / square), 4 * rounds
 

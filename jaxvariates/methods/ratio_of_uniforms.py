@@ -88,8 +88,8 @@ class RatioOfUniforms(Screening):
             return "ratio_of_uniforms: log_target returned NaN. Give its support, or return -inf outside it."
         return (
             "ratio_of_uniforms: found no usable rectangle. The density must be bounded, with tails no "
-            "heavier "
-            "than 1/x^2, and log_target must return its logarithm. Give its support, or use from_log_pdf."
+            "heavier than 1/x^2, and log_target must return its logarithm. Give its support, or use "
+            "from_log_pdf."
         )
 
 

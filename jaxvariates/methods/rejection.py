@@ -101,24 +101,20 @@ class Rejection(Screening):
         return with_density_gradient(x, self.target, low, high)
 
     def _complaint(self, verdict: Verdict | None) -> str:
-        return (
-            "rejection: "
-            + {
-                None: f"some draws were not accepted within max_rounds={self.max_rounds}, or at a rate "
-                "that would "
-                "exhaust it. Check that the target is positive where the proposal lands, lower "
-                "log_bound (see "
-                "find_log_bound), choose a closer proposal, or raise max_rounds.",
-                Verdict.ABOVE_ENVELOPE: "the target rose above the envelope, so log_bound is too small. Use "
-                "find_log_bound, and check that log_target returns a logarithm, not a density.",
-                Verdict.BELOW_SQUEEZE: (
-                    "the squeeze rose above the target. log_squeeze must lie under log_target."
-                ),
-                Verdict.NOT_A_NUMBER: (
-                    "log_target returned NaN at a proposal. Return -inf where the density is zero."
-                ),
-            }[verdict]
-        )
+        causes = {
+            None: (
+                f"some draws were not accepted within max_rounds={self.max_rounds}, or at a rate that would "
+                "exhaust it. Check that the target is positive where the proposal lands, lower log_bound "
+                "(see find_log_bound), choose a closer proposal, or raise max_rounds."
+            ),
+            Verdict.ABOVE_ENVELOPE: (
+                "the target rose above the envelope, so log_bound is too small. Use find_log_bound, and "
+                "check that log_target returns a logarithm, not a density."
+            ),
+            Verdict.BELOW_SQUEEZE: "the squeeze rose above the target. log_squeeze must lie under it.",
+            Verdict.NOT_A_NUMBER: "log_target returned NaN at a proposal. Return -inf for a zero density.",
+        }
+        return f"rejection: {causes[verdict]}"
 
 
 def rejection(

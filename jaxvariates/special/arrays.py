@@ -98,6 +98,12 @@ def lookup(table: Array, index: Array) -> Array:
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def matches_rows(x: Array, rows: Array, event_rank: int) -> Array:
+    """Whether x equals each of the rows, which run along the axis before the event's."""
+    axes = tuple(range(-event_rank, 0))
+    return jnp.all(jnp.expand_dims(x, axes[0] - 1) == rows, axis=axes)
+
+
 def reduce_together(*jobs: tuple[Callable[[Array, Array], Array], Array, float]) -> tuple[Array, ...]:
     """Reduce vectors of one length, each given as (operation, vector, identity).
 

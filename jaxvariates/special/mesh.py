@@ -155,7 +155,7 @@ def _survey(log_pdf: LogPdf, grid: Array, values: Array) -> tuple[Array, Array, 
     spikes = jnp.where(jnp.isfinite(heights), heights + log(neighbour(places, 1) - places), -jnp.inf)
     shift = jnp.maximum(jnp.max(log_masses) + 6, jnp.max(spikes))
     roots = jnp.exp((log_masses - shift) / 3).reshape(-1, _SCAN_BLOCK)
-    shares = compensated_sums(sum(roots.T)[None])[0]
+    shares = compensated_sums(functools.reduce(jnp.add, roots.T)[None])[0]
     targets = shares[-1] * np.linspace(0, 1 - 1e-6, 160).astype(grid.dtype)
     blocks = cell_of(shares, targets)
     by_mass = take(grid, (blocks + 1) * _SCAN_BLOCK)

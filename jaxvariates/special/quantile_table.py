@@ -23,7 +23,7 @@ def _levels(fractions: np.ndarray, dtype: np.dtype) -> Level:
     upper = np.arange(2 * _PIECES) >= _PIECES
     tail = np.tile(np.maximum(tail, 1e-12), 2)
     p, q = np.where(upper, 1 - tail, tail), np.where(upper, tail, 1 - tail)
-    return Level(*(x.astype(dtype) for x in (p, q, np.log(p), np.log(q))))
+    return Level(p.astype(dtype), q.astype(dtype), np.log(p).astype(dtype), np.log(q).astype(dtype))
 
 
 def fit(

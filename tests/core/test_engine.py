@@ -27,6 +27,7 @@ def first_acceptances(stream, rate):
 SCHEDULES = {
     "adaptive": (lambda stream, rate: adaptively(stream, rate, 5000), 0.01),
     "built-in": (lambda stream, rate: engine.retry(attempt, stream, rate), 0.2),
+    "unrolled": (lambda stream, rate: engine.retry(attempt, stream, rate, whole_rounds=3), 0.2),
     "squeezed": (lambda s, rate: engine.retry(attempt, s, rate, lambda s, r, p: attempt(s, r, 0.9 * p)), 0.2),
 }
 

@@ -68,3 +68,10 @@ def test_logits_keep_masses_that_underflow(key):
     law = jv.Categorical.from_logits([1e4, -np.inf, 1e4 - 500])
     assert law.log_prob([0, 1, 2]).tolist() == [0, -np.inf, -500]
     assert not law.sample(key, 100).any()
+
+
+def test_one_changed_weight_is_not_drawn_from_a_stale_table(key):
+    weights = np.ones(1000, np.float32)
+    law = jv.Categorical(weights)
+    changed = jax.tree.map(lambda x: jnp.asarray(x).at[333].set(1e12) if x is law.weights else x, law)
+    assert (changed.sample(key, 100) == 333).all()
