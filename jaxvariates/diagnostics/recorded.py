@@ -17,7 +17,7 @@ _RECORDED: dict[str, tuple[Callable, list]] = {
         [-0.37578574, 0.50857246, -1.4132137],
     ),
     "Gamma": (lambda key: Gamma(0.7).sample(key, 3, np.float32), [0.9218795, 0.0011740691, 0.22836871]),
-    "Poisson": (lambda key: Poisson(np.float32(1000)).sample(key, 3), [1008, 975, 984]),
+    "Poisson": (lambda key: Poisson(np.float32(1000)).sample(key, 3), [998, 1063, 1004]),
 }
 
 

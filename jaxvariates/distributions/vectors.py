@@ -15,7 +15,16 @@ from jaxvariates.core.stream import Stream
 from jaxvariates.methods import count_rejection
 from jaxvariates.methods.marsaglia_tsang import standard_gamma
 from jaxvariates.special import normal
-from jaxvariates.special.arrays import Array, Shape, count_dtype, eps, saturate, trailing, with_rank
+from jaxvariates.special.arrays import (
+    Array,
+    Shape,
+    count_dtype,
+    eps,
+    is_traced,
+    saturate,
+    trailing,
+    with_rank,
+)
 from jaxvariates.special.control import scan
 from jaxvariates.special.derivatives import pointwise
 from jaxvariates.special.elementary import across_few, log, scaled_log
@@ -33,8 +42,11 @@ def positive_definite(value: Array, name: str) -> list[Relation]:
     symmetric = (abs(value - value.swapaxes(-1, -2)) <= 1e-4 * scale[..., None] * scale[..., None, :]).all(
         axis=(-2, -1)
     )
-    with jax.ensure_compile_time_eval():
+    if is_traced(value):
         definite = _factors(lax.stop_gradient(value))
+    else:
+        with jax.core.eval_context():  # So that a concrete matrix is refused under jit too.
+            definite = _factors(value)
     return [
         Relation(symmetric, f"{name} must be symmetric"),
         Relation(definite, f"{name} must be positive definite"),

@@ -101,7 +101,7 @@ def poisson_shape(k: Array, mean: Array, gap: Array) -> tuple[Array, Array]:
     s, inverse = divide(excess, n + nearby), divide(1, n)
     rest = octaves.astype(jnp.int32).astype(mean.dtype) * LOG_2
     rest += 2 * s * (s * s) * atanh_series(s * s, by_width(mean, 5, 11))
-    exponent = (nearby - mean) - n * rest - s * excess + (shift - 0.5) * (rest + 2 * s)
+    exponent = (nearby - mean) - (k + 0.5) * rest - s * (excess - (2 * shift - 1))
     falling = math.prod((k + i) * inverse for i in range(1, shift))
     return exponent - inverse * polynomial(series, inverse * inverse), falling
 
