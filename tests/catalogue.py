@@ -475,6 +475,7 @@ COSTLY = {
     *("Erlang", "ChiSquared", "InverseGamma", "Maxwell", "GeneralizedNormal", "F", "NoncentralF"),
     *(
         "Mixture-counts",
+        "Truncated",
         "Truncated-gamma",
         "Truncated-counts",
         "Sum-counts",

@@ -34,7 +34,7 @@ COUNT = magnitudes(1, 2e9).map(np.int32)
 ANYTHING = st.floats(width=32).map(np.float32)
 FAMILIES = [
     pytest.param(jv.Gamma, [CONCENTRATION, magnitudes(1e-3, 1e3)], id="Gamma"),
-    pytest.param(jv.Poisson, [magnitudes(1e-8, 2e9)], id="Poisson"),
+    slow(jv.Poisson, [magnitudes(1e-8, 2e9)], id="Poisson"),
     slow(jv.Beta, [CONCENTRATION, CONCENTRATION], id="Beta"),
     slow(jv.StudentT, [magnitudes(0.5, 1e8)], id="StudentT"),
     slow(jv.F, [magnitudes(0.01, 1e7), magnitudes(1, 1e7)], id="F"),

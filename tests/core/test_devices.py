@@ -36,6 +36,7 @@ def test_on_eight_simulated_devices(check):
         assert_succeeds(process)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

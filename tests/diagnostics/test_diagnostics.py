@@ -5,6 +5,7 @@ from scipy import stats
 
 import jaxvariates as jv
 from jaxvariates.diagnostics import goodness_of_fit, plot, u_error
+from tests.helpers import slow
 
 matplotlib.use("Agg")
 
@@ -12,9 +13,9 @@ matplotlib.use("Agg")
 @pytest.mark.parametrize(
     ("dist", "draw"),
     [
-        (jv.Normal(), lambda rng, n: rng.normal(size=n)),
-        (jv.Normal(1e6, 0.1), lambda rng, n: rng.normal(1e6, 0.1, n).astype(np.float32)),
-        (jv.Geometric(0.4), lambda rng, n: rng.geometric(0.4, n) - 1),
+        slow(jv.Normal(), lambda rng, n: rng.normal(size=n)),
+        slow(jv.Normal(1e6, 0.1), lambda rng, n: rng.normal(1e6, 0.1, n).astype(np.float32)),
+        slow(jv.Geometric(0.4), lambda rng, n: rng.geometric(0.4, n) - 1),
         (jv.Censored(jv.Exponential(), high=1.0), lambda rng, n: np.minimum(rng.exponential(size=n), 1)),
     ],
     ids=["continuous", "float32 ties", "discrete", "atom"],

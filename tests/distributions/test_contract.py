@@ -55,21 +55,7 @@ def test_draws_fit_and_bad_traced_parameters_stay_in_place(case, precision, key)
             np.testing.assert_array_equal(y[:, 1:], x[:, 1:])
 
 
-@cases(
-    SCALARS,
-    quick=CASES.keys()
-    - COSTLY
-    - {
-        "NoncentralChiSquared",
-        "Hypergeometric",
-        "Truncated",
-        "Sum",
-        "from_log_pdf",
-        "from_log_pmf",
-        "NegativeBinomial",
-        "LogSeries",
-    },
-)
+@cases(SCALARS, quick={"Normal", "Weibull", "Triangular", "Gamma", "Beta", "Poisson", "Geometric", "Mixture"})
 def test_functions_match_scipy(case, precision):
     parameters = whole_range(case, precision)
     dist, reference = case.make(*parameters), case.frozen(parameters)

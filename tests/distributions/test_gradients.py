@@ -168,10 +168,10 @@ def by_rejection(t):
     [
         (lambda a: jnp.log(jv.Gamma(a).sample(KEY, N)), (2.5,), (0.49036,)),
         (lambda a, b: jv.Beta(a, b).sample(KEY, N), (4.0, 3.0), (0.06122, -0.08163)),
-        (lambda a: jv.Truncated(jv.Normal(), a, 7.0).sample(KEY, N), (6.0,), (0.96944,)),
-        (lambda k: jnp.cos(jv.VonMises(0.0, k).sample(KEY, N)), (4.0,), (0.03845,)),
-        (lambda t: jv.from_log_pdf(quartic(t)).sample(KEY, N) ** 2, (1.0,), (-0.16899,)),
-        (lambda t: by_rejection(t) ** 2, (1.0,), (-0.16899,)),
+        slow(lambda a: jv.Truncated(jv.Normal(), a, 7.0).sample(KEY, N), (6.0,), (0.96944,)),
+        slow(lambda k: jnp.cos(jv.VonMises(0.0, k).sample(KEY, N)), (4.0,), (0.03845,)),
+        slow(lambda t: jv.from_log_pdf(quartic(t)).sample(KEY, N) ** 2, (1.0,), (-0.16899,)),
+        slow(lambda t: by_rejection(t) ** 2, (1.0,), (-0.16899,)),
         slow(lambda t: jv.ratio_of_uniforms(KEY, quartic(t), N) ** 2, (1.0,), (-0.16899,)),
         (lambda w: jv.Mixture([w, 1 - w], [jv.Normal(-1), jv.Normal(2)]).sample(KEY, N), (0.4,), (-3,)),
         (lambda c: jv.Censored(jv.Exponential(), high=c).sample(KEY, N), (1.0,), (1 / math.e,)),
@@ -232,6 +232,7 @@ def test_known_second_derivatives(draw, at, expected):
     assert jax.grad(jax.grad(lambda t: draw(t).mean()))(at) == pytest.approx(second.mean(), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_reverse_mode_in_a_bound_on_a_large_sample():
     """XLA has miscompiled the reduction that this needs."""
     draw = lambda b: jv.Truncated(jv.Normal(0.5), -1.0, b).sample(KEY, 20_000)
@@ -240,6 +241,7 @@ def test_reverse_mode_in_a_bound_on_a_large_sample():
     assert jax.grad(lambda b: draw(b).mean())(2.0) == pytest.approx(exact.mean(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_gradients_stay_finite_at_the_extremes():
     assert np.isfinite(
         jax.grad(lambda a: jv.Dirichlet(a).sample(KEY, 500)[:, 0].sum())(jnp.array([1e-30, 1.0, 1e-4]))

@@ -9,7 +9,7 @@ from scipy import stats
 import jaxvariates as jv
 from jaxvariates import random
 from jaxvariates.special import level, wide
-from tests.helpers import assert_count, assert_fits, assert_mean
+from tests.helpers import assert_count, assert_fits, assert_mean, slow
 
 N = 200_000
 INT_MAX, INT_MIN = np.iinfo(np.int32).max, np.iinfo(np.int32).min
@@ -84,6 +84,7 @@ def test_the_extreme_uniforms_reach_the_far_tails():
     ],
     ids=["Bernoulli", "normal", "exponential"],
 )
+@pytest.mark.slow
 def test_rare_events_come_at_their_rate(key, dist, event, draws, probability):
     count = jax.jit(lambda offset: event(dist.sample(key, 10**7, offset=offset)).sum())
     assert_count(sum(int(count(offset)) for offset in range(0, draws, 10**7)), draws, probability)
@@ -102,7 +103,8 @@ def test_integers_have_no_modulo_bias(key):
         assert_count((x < 2**29).sum(), N, 1 / 3)
 
 
-@pytest.mark.parametrize("method", ["cutpoint", pytest.param("alias", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["cutpoint", "alias"])
+@pytest.mark.slow
 def test_ten_million_weights(key, method):
     n = 10**7
     build, draw = getattr(jv, f"{method}_table"), getattr(jv, method)
@@ -122,9 +124,9 @@ def test_ten_million_weights(key, method):
         (lambda: jv.Truncated(jv.Normal(), 40), 40.02497),
         (lambda: jv.Truncated(jv.Normal(10, 1e-4), -5e6), 10),
         (lambda: jv.Truncated(jv.Normal(), 1e-6, 3e-6), 2e-6),
-        (lambda: jv.Truncated(jv.Gamma(2.5), 200), 201.00748),
-        (lambda: jv.Truncated(jv.Poisson(0.1), 0, 10), 0.1),
-        (lambda: jv.Truncated(jv.Poisson(3), 40), 40.07863),
+        slow(lambda: jv.Truncated(jv.Gamma(2.5), 200), 201.00748),
+        slow(lambda: jv.Truncated(jv.Poisson(0.1), 0, 10), 0.1),
+        slow(lambda: jv.Truncated(jv.Poisson(3), 40), 40.07863),
     ],
 )
 def test_truncation(key, make, mean):

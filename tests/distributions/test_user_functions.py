@@ -109,6 +109,7 @@ def test_set_up_under_vmap_fails_only_where_it_must(key):
     assert np.isnan(x[2]).all()
 
 
+@pytest.mark.slow
 def test_a_user_density_is_truncated_beyond_underflow(key):
     assert_mean(jv.Truncated(jv.from_log_pdf(general(curve=0.5)), 40).sample(key, 20_000), 40.02497)
 

@@ -84,6 +84,7 @@ WAITS = jnp.array([0.3, 1.2, 0.1, 0.7, 0.4, 0.3])
 POSTERIOR = stats.gamma(3 + 6, scale=1 / (1 + 3))
 
 
+@pytest.mark.slow
 def test_nuts_with_a_prior_from_a_log_density(key):
     prior = jv.from_log_pdf(lambda x: 2 * jnp.log(x) - x, (0, jnp.inf))
     mcmc = infer.MCMC(

@@ -79,7 +79,7 @@ def probability(rng):
 @pytest.mark.parametrize(
     ("family", "tails", "ranges"),
     [
-        pytest.param(jv.Gamma, gamma_tails, [concentration], id="Gamma"),
+        slow(jv.Gamma, gamma_tails, [concentration], id="Gamma"),
         slow(jv.Beta, lambda a, b, x: beta_tails(a, b, x, 1 - x), [concentration] * 2, id="Beta"),
         slow(jv.StudentT, student_tails, [concentration], id="StudentT"),
         slow(jv.Poisson, poisson_tails, [lambda rng: spread(rng, 1e-8, 2e9)], id="Poisson"),
