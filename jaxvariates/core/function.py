@@ -99,6 +99,12 @@ def _without_offset(jaxpr: Any) -> list:
     return steps[::-1]
 
 
+def _is_simple_power(step: Any) -> bool:
+    """Whether a step is a power that XLA makes much cheaper, if its exponent stays a constant."""
+    exponent = step.invars[1] if step.primitive.name == "pow" else None
+    return isinstance(exponent, core.Literal) and float(exponent.val) in (-1, -0.5, 0.5, 2, 3)
+
+
 def _trace(source: Callable, example: Any, keep_offset: bool) -> tuple[core.Jaxpr, Any, list, list]:
     """The program, its result's structure, and the arrays and floats that are lifted out of it."""
     manual = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
@@ -114,9 +120,8 @@ def _trace(source: Callable, example: Any, keep_offset: bool) -> tuple[core.Jaxp
         numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
         return lifted[-1]
 
-    # A constant exponent lets XLA turn a power into products.
     steps = [
-        step if step.primitive.name == "pow" else step.replace(invars=list(map(lift, step.invars)))
+        step if _is_simple_power(step) else step.replace(invars=list(map(lift, step.invars)))
         for step in (jaxpr.eqns if keep_offset else _without_offset(jaxpr))
     ]
     outputs = list(map(lift, jaxpr.outvars))

@@ -80,9 +80,7 @@ class InvertedCdf(Distribution):
 
     def _invert(self, level: Level) -> Array:
         law, target = lax.stop_gradient((self, level))
-        x = roots.solve_real(
-            law._tails, None, target, jnp.zeros_like(target.p), neighbour(law.low, -1), law.high
-        )
+        x = roots.solve_real(law._tails, None, target, jnp.zeros_like(target.p), law.low, law.high)
         on_atom = law._log_atom(x) > -jnp.inf
         return jnp.where(
             x <= law.low,

@@ -116,7 +116,9 @@ def solve_real(
     first = jnp.where(inside, guess, midpoint(low, high))
     trivial = ~(level.log_tail > -jnp.inf) | ~(low < high)
     first = jnp.where(trivial, jnp.where(level.upper, high, low), first)
-    start = _Search(jnp.int32(0), first, low, high, jnp.full_like(first, jnp.inf), trivial)
+    # An atom may sit on the lower end itself, so a bisection's bracket starts just under it.
+    under = neighbour(low, -1) if log_density is None else low
+    start = _Search(jnp.int32(0), first, under, high, jnp.full_like(first, jnp.inf), trivial)
     return while_loop(lambda s: (s.steps < limit) & ~jnp.all(s.done), step, start).x
 
 

@@ -81,7 +81,7 @@ def test_ordinary_input_works(scale):
 def test_a_new_value_or_closure_does_not_recompile(caplog):
     def draw(t):
         jv.Weibull(t).sample(KEY, 7)
-        jv.inverse_transform(KEY, lambda u: t * u, 7)
+        jv.inverse_transform(KEY, lambda u: t * u ** (t + 0.1), 7)
         jv.rejection(KEY, lambda x: -t * jax.nn.softplus(x), jv.Uniform(0, t), jnp.log(t).item(), 7)
 
     draw(2.0)

@@ -169,3 +169,9 @@ def test_a_users_subclass_nests(key):
     x = jv.Mixture([1, 1], [Ramp(2.0), jv.Truncated(Ramp(4.0), high=2.0)]).sample(key, 400)
     assert_fits(x, stats.powerlaw(2, scale=2))
     assert jax.grad(lambda top: Ramp(top).quantile(0.25))(2.0) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("lowest", [-1.25, 0.0, 0.5])
+def test_an_atom_on_the_lower_end_is_a_quantile_exactly(lowest):
+    law = jv.Mixture([1, 1], [jv.Categorical([1, 1], [lowest, 4.0]), jv.Uniform(1, 2)])
+    assert law.quantile([1e-9, 0.2, 0.9]).tolist() == [lowest, lowest, 4]
