@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvariates.core import checks, schemes, sharding
+from jaxvariates.core import checks, layout, schemes, sharding
 from jaxvariates.core.schemes import Block, Design
 from jaxvariates.core.stream import Stream
 from jaxvariates.special.arrays import (
@@ -23,10 +23,7 @@ from jaxvariates.special.arrays import (
     neighbour,
     relaxed,
 )
-from jaxvariates.special.control import stored
 from jaxvariates.special.wide import Wide
-
-_TILE = 512
 
 
 class Request(NamedTuple):
@@ -62,24 +59,6 @@ def inside_support(dist: Any, x: Array, dtype: np.dtype) -> Array:
     return convert(x, dtype)
 
 
-def _draw(dist: Any, stream: Stream) -> Array:
-    """The draws. XLA on a CPU cannot vectorise the two halves of an odd vector, so that is tiled."""
-    size = stream.size
-    if len(stream.shape) != 1 or size % 2 == 0 or size < 16 * _TILE or stream.index is not None:
-        return dist._draw(stream)
-    shape, event = (-(-size // _TILE), _TILE), dist.event_shape
-
-    def tile(leaf: Array, event_rank: int) -> Array:
-        if leaf.ndim == event_rank or leaf.shape[0] == 1:
-            return leaf
-        padding = [(0, -size % _TILE)] + [(0, 0)] * event_rank
-        return jnp.pad(leaf, padding, mode="edge").reshape(shape + leaf.shape[1:])
-
-    tiled = dist._map(tile)
-    x = stored(lambda: jnp.broadcast_to(tiled._draw(stream.replace(shape=shape)), shape + event))
-    return x.reshape((-1, *event))[:size]
-
-
 def draw_block(dist: Any, root: Stream, offset: Wide | None, block: Block, request: Request) -> Any:
     """The draws of one block, and with `with_record` a rejection sampler's record beside them."""
     if is_float(request.dtype) and is_float(dist._dtype):
@@ -91,7 +70,7 @@ def draw_block(dist: Any, root: Stream, offset: Wide | None, block: Block, reque
     elif request.with_record:
         x, record = safe._draw_recorded(block.stream(root, offset))
     elif request.design.scheme == "independent":
-        x = _draw(safe, block.stream(root, offset))
+        x = layout.draw(safe, block.stream(root, offset))
     else:
         x = safe._from_levels(
             schemes.levels(request.design, root, offset, block, dist._level_count, dist._real)

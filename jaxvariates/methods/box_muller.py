@@ -17,6 +17,7 @@ from jaxvariates.special.elementary import quarter_sine
 
 class BoxMuller(Distribution):
     _kind = "continuous"
+    _cheap = True
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype

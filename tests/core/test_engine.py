@@ -47,18 +47,6 @@ def test_hopeless_positions_fail_alone(key):
     np.testing.assert_array_equal(jax.jit(adaptively, static_argnums=2)(stream, rate, 100_000) >= 0, rate > 0)
 
 
-def test_an_odd_length_is_tiled_with_no_change_of_value_or_gradient(key):
-    scale = np.linspace(1, 2, 10_002, dtype=np.float32)
-
-    @jax.jit
-    def draws_and_gradient(scale):
-        x, pull_back = jax.vjp(lambda scale: jv.Exponential(scale).sample(key), scale)
-        return x, pull_back(jnp.ones_like(x))[0], jv.Logistic().sample(key, scale.size, offset=7)
-
-    for odd, even in zip(draws_and_gradient(scale[:-1]), draws_and_gradient(scale), strict=True):
-        assert_same_draws(odd, even[:-1])
-
-
 def test_a_short_batch_under_vmap(key):
     keys, law = jax.random.split(key, 1000), jv.Gamma([0.5, 2.0, 30.0])
     assert_same_draws(jax.vmap(law.sample)(keys)[-1], law.sample(keys[-1]))

@@ -1,0 +1,68 @@
+"""Rearrange one call's positions, for speed or memory. No value changes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxvariates.core.stream import Stream
+from jaxvariates.special.arrays import Array
+from jaxvariates.special.control import fori_loop, stored
+
+_TILE = 512
+SLAB = 2**20
+
+
+def _everywhere(dist: Any, stream: Stream) -> Array:
+    return jnp.broadcast_to(dist._draw(stream), stream.shape + dist.event_shape)
+
+
+def _differs_by_row(leaf: Array, event_rank: int, stream: Stream) -> bool:
+    return jnp.ndim(leaf) - event_rank == len(stream.shape) and leaf.shape[0] > 1
+
+
+def _in_tiles(dist: Any, stream: Stream) -> Array:
+    """XLA on a CPU cannot vectorise the two halves of an odd vector, and takes eight times as long."""
+    shape = (-(-stream.size // _TILE), _TILE)
+
+    def tile(leaf: Array, event_rank: int) -> Array:
+        if not _differs_by_row(leaf, event_rank, stream):
+            return leaf
+        padding = [(0, -stream.size % _TILE)] + [(0, 0)] * event_rank
+        return jnp.pad(leaf, padding, mode="edge").reshape(shape + leaf.shape[1:])
+
+    tiled = dist._map(tile)
+    x = stored(lambda: _everywhere(tiled, stream.replace(shape=shape)))
+    return x.reshape((-1, *dist.event_shape))[: stream.size]
+
+
+def _in_slabs(dist: Any, stream: Stream) -> Array:
+    """A few rows at a time, so that a sampler's working arrays stay small. The last slab overlaps."""
+    rows, row_size = stream.shape[0], stream.size // stream.shape[0]
+    height = max(1, SLAB // row_size)
+    slab = stream.replace(shape=(height, *stream.shape[1:]))
+
+    def fill(number: Array, x: Array) -> Array:
+        first = jnp.minimum(number * height, rows - height)
+
+        def cut(leaf: Array, event_rank: int) -> Array:
+            by_row = _differs_by_row(leaf, event_rank, stream)
+            return lax.dynamic_slice_in_dim(leaf, first, height) if by_row else leaf
+
+        own = slab.replace(index=slab.indices() + (first * row_size).astype(jnp.uint32))
+        part = dist._map(cut)
+        drawn = stored(lambda: _everywhere(part, own))  # Fused with the update, it would use one core.
+        return lax.dynamic_update_slice_in_dim(x, drawn, first, 0)
+
+    whole = jax.eval_shape(lambda: _everywhere(dist, stream))
+    return fori_loop(-(-rows // height), fill, jnp.zeros_like(whole))
+
+
+def draw(dist: Any, stream: Stream) -> Array:
+    if stream.index is None:
+        if stream.size > 4 * SLAB and not dist._cheap:
+            return _in_slabs(dist, stream)
+        if len(stream.shape) == 1 and stream.size % 2 and stream.size > 16 * _TILE:
+            return _in_tiles(dist, stream)
+    return dist._draw(stream)

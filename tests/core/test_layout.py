@@ -1,0 +1,37 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxvariates as jv
+from jaxvariates.core import layout
+from jaxvariates.core.stream import Stream
+from jaxvariates.special import wide
+from jaxvariates.special.arrays import relaxed
+from tests.catalogue import cases
+from tests.helpers import assert_same_draws
+
+ODD = 8193
+
+
+@cases(quick={"Logistic", "Gamma"})
+def test_tiles_and_slabs_change_no_value(case, key, monkeypatch):
+    dist = case.make(*(np.full(ODD, p[0]) if case.batched else p[0] for p in case.arrays(np.float32)))
+    stream = Stream.of(key).skip(wide.constant(7), 1).replace(shape=(ODD,))
+    run = lambda draw: np.asarray(jax.jit(relaxed(lambda d, s: draw(d._sanitized(), s)))(dist, stream))
+    plain = run(lambda d, s: d._draw(s))
+    assert_same_draws(run(layout.draw), plain)
+    monkeypatch.setattr(layout, "SLAB", 1000)
+    assert_same_draws(run(layout.draw), plain)
+
+
+@pytest.mark.parametrize(("slab", "shape"), [(2**20, (ODD,)), (1000, (ODD,)), (1000, (7, 1200))])
+def test_tiles_and_slabs_change_no_gradient(key, slab, shape, monkeypatch):
+    monkeypatch.setattr(layout, "SLAB", slab)
+    stream, df = Stream.of(key).replace(shape=shape), np.random.default_rng(0).uniform(3, 9, shape)
+
+    def gradients(draw):
+        total = relaxed(lambda df, scale: draw(jv.StudentT(df, 0.0, scale), stream).sum())
+        return jax.jit(jax.grad(total, (0, 1)))(df, np.ones(shape[-1]))
+
+    for actual, plain in zip(gradients(layout.draw), gradients(lambda d, s: d._draw(s)), strict=True):
+        np.testing.assert_allclose(actual, plain, rtol=1e-4, atol=1e-5)
