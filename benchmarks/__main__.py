@@ -28,7 +28,7 @@ def main() -> None:
     parser.add_argument(
         "filter", nargs="?", default="", help="a regular expression for 'section: row', or for a study's name"
     )
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument(
         "--output",
         type=Path,

@@ -76,6 +76,14 @@ def _summary(rows: list[dict]) -> list[str]:
                 f"- Geometric mean of {len(ratios)} {text}: "
                 f"**{np.exp(np.mean(np.log(list(ratios.values())))):.2f}x**. Rows lost: {lost}."
             )
+    families = [row for row in rows if row["section"] == "float32" and "jax.random" in row["results"]]
+    if families:
+        late = []
+        for row in families:
+            ours, peer = (row["results"][who]["first_call_s"] for who in (OURS, "jax.random"))
+            if ours > max(0.5, 1.5 * peer):
+                late.append(f"{row['name']} {ours / peer:.2f}x")
+        lines.append(f"- First calls over 0.5 s and over 1.5x `jax.random`'s: {', '.join(late) or 'none'}.")
     return lines
 
 
@@ -87,11 +95,9 @@ def table(run: dict) -> str:
         "",
     ]
     lines += [
-        "Times are median ns a variate. A peer's cell gives its time and how many times faster we are. "
-        "Spread is",
-        "our interquartile range over the median. `*` marks a peer that computes in float64. The first "
-        "call includes",
-        "set-up and compilation: ours, then `jax.random`'s.",
+        "Times are median ns a variate. A peer's cell gives its time and how many times faster we are.",
+        "Spread is our interquartile range over the median. `*` marks a peer that computes in float64.",
+        "The first call includes set-up and compilation: ours, then `jax.random`'s.",
         "",
         f"Peers that were missing or did not import: {', '.join(run['missing']) or 'none'}.",
         "",
