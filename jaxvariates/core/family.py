@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import lax
 
+from jaxvariates.core import layout
 from jaxvariates.core.constraints import positive, real
 from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.stream import Stream
 from jaxvariates.special import normal, roots
 from jaxvariates.special.arrays import Array
 from jaxvariates.special.derivatives import implicit, pointwise
@@ -27,6 +29,9 @@ class Family(Distribution):
 
     def _evaluate(self, function: Callable, *arguments: Any) -> Any:
         return pointwise(function, self, *arguments)
+
+    def _draw(self, stream: Stream) -> Array:
+        return self._from_levels(layout.level(stream, self._real))
 
 
 class PositiveFamily(Family):

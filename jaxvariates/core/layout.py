@@ -4,11 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxvariates.core.stream import Stream
 from jaxvariates.special.arrays import Array
 from jaxvariates.special.control import fori_loop, stored
+from jaxvariates.special.level import Level, from_tail
 
 _TILE = 512
 SLAB = 2**20
@@ -66,3 +68,19 @@ def draw(dist: Any, stream: Stream) -> Array:
         if len(stream.shape) == 1 and stream.size % 2 and stream.size > 16 * _TILE:
             return _in_tiles(dist, stream)
     return dist._draw(stream)
+
+
+def level(stream: Stream, dtype: np.dtype) -> Level:
+    """The stream's uniforms, in a loop of their own if there are about a thousand.
+
+    XLA on a CPU would give half of the fused loop to another thread, which takes longer to wake.
+    """
+    if not 512 < stream.size <= 1536 or stream.index is not None:
+        return stream.level(dtype)
+
+    def signed_tail() -> Array:
+        u = stream.level(dtype)
+        return jnp.where(u.upper, -u.tail, u.tail)
+
+    tail = stored(signed_tail)
+    return from_tail(jnp.abs(tail), tail < 0)

@@ -61,9 +61,10 @@ def _two_regimes(
 ) -> Array:
     """Search where the mean is small, and reject elsewhere. An unused regime is skipped."""
 
-    def attempt(stream: Stream, _: Array, own: tuple) -> Array:
+    def attempt(stream: Stream, number: Array, own: tuple) -> Array:
         small, *parameters = own
-        return patch(small, lambda: recurrence(*parameters).from_above(stream), propose(stream, *parameters))
+        far = small & (number == 1)  # A far tail is settled at once.
+        return patch(far, lambda: recurrence(*parameters).from_above(stream), propose(stream, *parameters))
 
     def only(needed: Array, draw: Callable[[], Array]) -> Array:
         return cond(jnp.any(needed), draw, lambda: engine.all_failed(stream, count_dtype()))

@@ -4,18 +4,18 @@ The masses follow p(j + 1) = p(j) (size - shrink j) odds / (j + 1). A sum from 0
 far upper tail, so the one draw in a thousand that lands there is made again, summing from above.
 """
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxvariates.core.stream import Stream
 from jaxvariates.special.arrays import Array, count_dtype, fail_unless
-from jaxvariates.special.control import scan
 
 MEAN_LIMIT = 10
 _FAR_TAIL = 2.0**-10
 _TERMS_FROM_BELOW = 22  # At a mean of 10, less than the far tail lies beyond.
-_TERMS_FROM_ABOVE = 56  # And less than 2^-70 beyond this.
+_TERMS_FROM_ABOVE = 57  # And less than 2^-70 beyond this.
 
 
 class Recurrence(NamedTuple):
@@ -24,28 +24,23 @@ class Recurrence(NamedTuple):
     shrink: int
     odds: Array
 
+    def _masses(self, count: int) -> list[Array]:
+        """Unrolled, so that a search is one fused loop."""
+        masses = [self.first_mass]
+        for j in range(count - 1):
+            masses.append(masses[-1] * (self.odds * (self.size - self.shrink * j) * (1 / (j + 1))))
+        return masses
+
     def from_below(self, stream: Stream) -> Array:
         """The counts, and the failed value for a draw in the far tail."""
         level = stream.level(self.odds.dtype)
-        mass, total, k = self.first_mass, self.first_mass, jnp.zeros(stream.shape, jnp.int32)
-        for j in range(_TERMS_FROM_BELOW):
-            k += (total < level.p).astype(jnp.int32)
-            mass = mass * (self.odds * (self.size - self.shrink * j) * (1 / (j + 1)))
-            total = total + mass
-        return fail_unless(level.q >= _FAR_TAIL, k.astype(count_dtype()))
+        k = sum((below < level.p).astype(jnp.int32) for below in accumulate(self._masses(_TERMS_FROM_BELOW)))
+        return fail_unless(level.q >= _FAR_TAIL, jnp.asarray(k, count_dtype()))
 
     def from_above(self, stream: Stream) -> Array:
         """Counts in the far tail."""
         q = _FAR_TAIL * stream.level(self.odds.dtype).q
-
-        def following(mass: Array, j: Array) -> tuple[Array, Array]:
-            mass = mass * self.odds * jnp.maximum(self.size - self.shrink * j, 0) / (j + 1)
-            return mass, mass
-
-        def accumulate(state: tuple[Array, Array], mass: Array) -> tuple[tuple[Array, Array], None]:
-            beyond = state[0] + mass
-            return (beyond, state[1] + (beyond > q)), None
-
-        masses = scan(following, self.first_mass, jnp.arange(_TERMS_FROM_ABOVE, dtype=q.dtype))[1]
-        start = jnp.zeros_like(self.first_mass), jnp.zeros(stream.shape, count_dtype())
-        return scan(accumulate, start, masses[::-1])[0][1]
+        k = sum(
+            (beyond > q).astype(jnp.int32) for beyond in accumulate(self._masses(_TERMS_FROM_ABOVE)[:0:-1])
+        )
+        return jnp.asarray(k, count_dtype())

@@ -15,6 +15,8 @@ from jaxvariates.core import constraints
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.special import wide
 from jaxvariates.special.arrays import Array, by_width, huge, known, tiny
+from jaxvariates.special.control import patch
+from jaxvariates.special.elementary import shared
 from jaxvariates.special.wide import Wide
 
 MAX_WEIGHTS = 2**28
@@ -55,14 +57,17 @@ def _stretch_to_fill(total: Wide) -> Wide:
 def cumulative_shares(weights: Array) -> tuple[Wide, Array]:
     """The running sums of the weights as shares of 2^63, and whether each row of them was valid."""
     weights = lax.stop_gradient(weights)
-    allowed = constraints.weights.holds(weights)
-    largest = jnp.max(jnp.where(allowed, weights, jnp.inf), axis=-1, keepdims=True)
-    valid = (largest >= tiny(weights)) & (largest < jnp.inf)
+    least, largest, plain_sum = (
+        reduce(weights, axis=-1, keepdims=True) for reduce in (jnp.min, jnp.max, jnp.sum)
+    )
+    valid = (least >= 0) & (largest >= tiny(weights)) & (largest < jnp.inf) & ~jnp.isnan(plain_sum)
     # Powers of two scale exactly. The reciprocal of a huge one would be flushed to zero.
-    unit = _octave(jnp.minimum(largest, huge(weights) * 2.0**-40))
-    relative = weights * (1 / unit)
-    scale = 2.0**62 / _octave(1.01 * jnp.sum(relative, axis=-1, keepdims=True))
-    sums = wide.from_float(jnp.where(valid, relative * scale, 2.0**34)).cumsum()
+    shrink = 1 / _octave(jnp.minimum(largest, huge(weights) * 2.0**-40))
+    rough_sum = patch(
+        jnp.isinf(plain_sum), lambda: jnp.sum(weights * shrink, axis=-1, keepdims=True), plain_sum * shrink
+    )
+    scale = 2.0**62 / _octave(1.01 * rough_sum)
+    sums = wide.from_float(jnp.where(valid, shared(weights * shrink) * scale, 2.0**34)).cumsum()
     total = Wide(*(word[..., -1:] for word in sums))
     quarter = sums.times_fraction(_stretch_to_fill(total))
     half = quarter.plus(quarter)

@@ -93,13 +93,13 @@ def patch(needed: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
 def first_true(test: Callable[[Array], Array], size: int, shape: tuple[int, ...]) -> Array:
     """Binary search: the first i in range(size) where a monotone test holds, else size - 1."""
 
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, step = bounds
-        probe = jnp.minimum(index + step, size - 1)
-        return jnp.where(test(probe - 1), index, probe), step >> 1
-
     steps = (size - 1).bit_length()
-    return fori_loop(steps, halve, (jnp.zeros(shape, jnp.int32), jnp.int32((1 << steps) >> 1)))[0]
+
+    def halve(step: Array, index: Array) -> Array:
+        probe = jnp.minimum(index + ((1 << steps >> 1) >> step), size - 1)
+        return jnp.where(test(probe - 1), index, probe)
+
+    return fori_loop(steps, halve, jnp.zeros(shape, jnp.int32))
 
 
 def running_sum(counts: Array) -> Array:

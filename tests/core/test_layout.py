@@ -35,3 +35,8 @@ def test_tiles_and_slabs_change_no_gradient(key, slab, shape, monkeypatch):
 
     for actual, plain in zip(gradients(layout.draw), gradients(lambda d, s: d._draw(s)), strict=True):
         np.testing.assert_allclose(actual, plain, rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize("dist", [jv.Normal(), jv.Weibull(0.5), jv.Bernoulli(0.3)], ids=repr)
+def test_a_thousand_draws_are_the_first_of_more(key, dist):
+    assert_same_draws(dist.sample(key, 1000), dist.sample(key, 2000)[:1000])

@@ -70,6 +70,15 @@ def test_logits_keep_masses_that_underflow(key):
     assert not law.sample(key, 100).any()
 
 
+@pytest.mark.parametrize("size", [3, 100_000])
+def test_weights_whose_sum_overflows_or_is_not_a_number(key, size):
+    draw = jax.jit(lambda weights: jv.cutpoint(key, jv.cutpoint_table(weights), 3000))
+    weights = np.full(size, 3e38, np.float32)
+    assert_fits(draw(weights), lambda k: (k + 1) / size)
+    for bad in (np.nan, np.inf, -1.0):
+        assert (draw(np.where(np.arange(size) == 1, bad, weights)) == np.iinfo(np.int32).min).all()
+
+
 def test_one_changed_weight_is_not_drawn_from_a_stale_table(key):
     weights = np.ones(1000, np.float32)
     law = jv.Categorical(weights)
