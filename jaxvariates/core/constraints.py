@@ -58,14 +58,14 @@ def some_positive(values: Array, name: str) -> Relation:
     return Relation((values >= tiny(values)).any(axis=-1), f"{name} must not be all zero")
 
 
-@relaxed
 def as_array(value: Any, owner: str, name: str) -> Array:
     """A JAX array as it is, and anything else as a NumPy array, which costs no transfer."""
     array: Array
     if isinstance(value, jax.Array):
         array = value
     elif isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
-        array = jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(as_array(x, owner, name)) for x in value)))
+        items = [jnp.asarray(as_array(x, owner, name)) for x in value]
+        array = relaxed(lambda: jnp.stack(jnp.broadcast_arrays(*items)))()
     else:
         array = np.asarray(value)
         if array.dtype == object and array.size and all(isinstance(x, int | float) for x in array.flat):
@@ -124,7 +124,8 @@ def checked(value: Any, constraint: Constraint, dtype: np.dtype, owner: str, nam
         )
     with np.errstate(over="ignore"):
         converted = given.astype(dtype, copy=isinstance(array, np.ndarray))
-    _reject(owner, name, given, np.asarray(constraint.holds(converted)), f"{constraint.text} ({dtype})")
+    if not (holds := np.asarray(constraint.holds(converted))).all():  # Naming a dtype is slow.
+        _reject(owner, name, given, holds, f"{constraint.text} ({dtype})")
     keep_on_device = isinstance(array, jax.Array) and array.ndim and array.dtype == dtype
     return array if keep_on_device and not array.weak_type else converted
 
