@@ -24,7 +24,6 @@ GATHER_ABOVE = 2048
 _BUILT_IN_ROUNDS = 512
 _AFFORDABLE_PROPOSALS = 2.0**27
 
-
 # attempt(stream, round, parameters) rejects by returning the failed value. With that one output, it
 # compiles to one fused loop.
 Attempt = Callable[[Stream, Array, Any], Array]

@@ -16,6 +16,10 @@ _TILE = 512
 SLAB = 2**20
 
 
+def _on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def _everywhere(dist: Any, stream: Stream) -> Array:
     return jnp.broadcast_to(dist._draw(stream), stream.shape + dist.event_shape)
 
@@ -39,10 +43,10 @@ def _in_tiles(dist: Any, stream: Stream) -> Array:
     return x.reshape((-1, *dist.event_shape))[: stream.size]
 
 
-def _in_slabs(dist: Any, stream: Stream) -> Array:
+def _in_slabs(dist: Any, stream: Stream, size: int) -> Array:
     """A few rows at a time, so that a sampler's working arrays stay small. The last slab overlaps."""
     rows, row_size = stream.shape[0], stream.size // stream.shape[0]
-    height = max(1, SLAB // row_size)
+    height = max(1, size // row_size)
     slab = stream.replace(shape=(height, *stream.shape[1:]))
 
     def fill(number: Array, x: Array) -> Array:
@@ -63,9 +67,10 @@ def _in_slabs(dist: Any, stream: Stream) -> Array:
 
 def draw(dist: Any, stream: Stream) -> Array:
     if stream.index is None:
-        if stream.size > 4 * SLAB and not dist._cheap:
-            return _in_slabs(dist, stream)
-        if len(stream.shape) == 1 and stream.size % 2 and stream.size > 16 * _TILE:
+        slab = SLAB if _on_cpu() else 16 * SLAB  # An accelerator needs more work to fill it.
+        if stream.size > 4 * slab and not dist._cheap:
+            return _in_slabs(dist, stream, slab)
+        if _on_cpu() and len(stream.shape) == 1 and stream.size % 2 and stream.size > 16 * _TILE:
             return _in_tiles(dist, stream)
     return dist._draw(stream)
 
@@ -75,7 +80,7 @@ def level(stream: Stream, dtype: np.dtype) -> Level:
 
     XLA on a CPU would give half of the fused loop to another thread, which takes longer to wake.
     """
-    if not 512 < stream.size <= 1536 or stream.index is not None:
+    if not (_on_cpu() and 512 < stream.size <= 1536 and stream.index is None):
         return stream.level(dtype)
 
     def signed_tail() -> Array:

@@ -237,8 +237,8 @@ def build_mesh(raw_log_pdf: LogPdf, low: Array, high: Array, center: Array, brea
     status = jnp.select(
         [
             jnp.all(jnp.isnan(raw)) | undefined,
-            ~(total > 0) | ~jnp.isfinite(shift),
-            cap_diverges | jnp.isinf(total) | (escaping > 0.25 * tolerance(dtype)),
+            (total == 0) | ~jnp.isfinite(shift),
+            cap_diverges | ~jnp.isfinite(total) | (escaping > 0.25 * tolerance(dtype)),
             ~(error <= jnp.minimum(allowed, 1e-3)),
         ],
         [Status.NOT_A_NUMBER.value, Status.NO_MASS.value, Status.DIVERGES.value, Status.INACCURATE.value],

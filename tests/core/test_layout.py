@@ -40,3 +40,12 @@ def test_tiles_and_slabs_change_no_gradient(key, slab, shape, monkeypatch):
 @pytest.mark.parametrize("dist", [jv.Normal(), jv.Weibull(0.5), jv.Bernoulli(0.3)], ids=repr)
 def test_a_thousand_draws_are_the_first_of_more(key, dist):
     assert_same_draws(dist.sample(key, 1000), dist.sample(key, 2000)[:1000])
+
+
+@pytest.mark.parametrize(("dist", "size"), [(jv.Normal(), 1000), (jv.Normal(), ODD), (jv.StudentT(3), 4002)])
+def test_inside_shard_map(key, dist, size, monkeypatch):
+    expected, mesh = dist.sample(key, size), jax.sharding.Mesh(jax.devices()[:1], ("keys",))
+    monkeypatch.setattr(layout, "SLAB", 1000)
+    draw = lambda keys: dist.sample(keys[0], size)
+    placed = jax.shard_map(draw, mesh=mesh, in_specs=jax.P("keys"), out_specs=jax.P("keys"))
+    assert_same_draws(jax.jit(placed)(key[None]), expected)
