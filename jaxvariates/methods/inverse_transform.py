@@ -16,7 +16,6 @@ from jaxvariates.core.function import Function, dtype_for
 from jaxvariates.special import level as levels
 from jaxvariates.special import roots
 from jaxvariates.special.arrays import Array, Shape, by_width, convert, eps, is_integer, relaxed, tiny
-from jaxvariates.special.control import fori_loop
 from jaxvariates.special.derivatives import nudged, push_forward, refuse, with_rule
 from jaxvariates.special.elementary import log, log_subtract, masked_log
 from jaxvariates.special.level import Level, Tails
@@ -55,14 +54,8 @@ class Inversion(Distribution):
         """The smaller of P(X <= x) and P(X > x), and whether it is the latter."""
         law, x = jax.lax.stop_gradient((self, x))
         upper = law._invert(levels.from_probability(jnp.full(x.shape, 0.5, law._real))) <= x
-
-        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = roots.midpoint(*bracket)
-            small = (law._invert(levels.from_tail(middle, upper)) <= x) ^ upper
-            return jnp.where(small, middle, bracket[0]), jnp.where(small, bracket[1], middle)
-
         bracket = (jnp.full(x.shape, end, law._real) for end in (tiny(law._real), 0.5))
-        tail = fori_loop(by_width(law._real, 31, 63), halve, tuple(bracket))[0]
+        tail = roots.bisect(lambda tail: (law._at_tail(tail, upper) <= x) == upper, *bracket)[0]
         return jnp.where(tail > tiny(tail), tail, 0), upper
 
     def _at_tail(self, tail: Array, upper: Array) -> Array:

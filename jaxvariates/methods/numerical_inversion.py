@@ -93,12 +93,12 @@ class MeshedDensity(Tabulated):
         return levels.both_tails(masked_log(self._tail_in(cell, upper)(x)), upper)
 
     def _solve(self, level: Level) -> Array:
-        """Bisection: it takes more steps than Newton's method, but compiles to a tenth as much."""
+        """Bisection: it takes more steps than Newton's method, but compiles sooner."""
         edges, below, above = self._stored[:3]
         cell = cell_at(below, above, level)
         tail, sign = self._tail_in(cell, level.upper), jnp.where(level.upper, -1, 1)
         ends = lookup(edges, cell), lookup(edges, cell + 1)
-        return roots.bisect(lambda x: sign * tail(x) >= sign * level.tail, *ends)
+        return roots.bisect(lambda x: sign * tail(x) >= sign * level.tail, *ends)[1]
 
     def _nearly_solve(self, level: Level) -> Array:
         """A few steps of Newton's method on the log of the tail, for a caller that checks them."""

@@ -37,14 +37,14 @@ def midpoint(low: Array, high: Array) -> Array:
 
 
 def bisect(reached: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """The smallest float in (low, high] at which a monotone test holds, else `high`."""
+    """The two neighbouring floats in [low, high], stacked, between which a monotone test turns true."""
 
     def halve(_: Array, bracket: Array) -> Array:
         middle = midpoint(*bracket)
         moves = reached(middle) == leading(np.array([False, True]), middle)
         return jnp.where(moves & (middle > bracket[0]), middle, bracket)
 
-    return fori_loop(by_width(low, 32, 64), halve, jnp.stack([low, high]))[1]
+    return fori_loop(by_width(low, 32, 64), halve, jnp.stack([low, high]))
 
 
 class _Search(NamedTuple):

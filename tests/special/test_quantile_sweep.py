@@ -107,9 +107,7 @@ def test_quantiles_over_the_whole_range(family, tails, ranges, precision):
                 step = mp.mpf(rtol) * abs(x) + 2 * float(limits.tiny)
                 ends = x - step, x + step
             reached = [
-                tails(*map(mp.mpf, own), mp.mpf(end))[side]
-                if abs(end) < float(limits.max)
-                else int((end > 0) ^ side)
+                tails(*map(mp.mpf, own), mp.mpf(end))[side] if abs(end) < largest else int((end > 0) ^ side)
                 for end in ends
             ]
             # Where the quantile is ill-conditioned, it is right for a level a few roundings away.
