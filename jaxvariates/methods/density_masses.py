@@ -65,8 +65,8 @@ class Masses(NamedTuple):
     laws: poles.PowerLaw
 
     @classmethod
-    def of(cls, edges: Array, masses: Array, laws: poles.PowerLaw) -> "Masses":
-        below, above = tail_masses(masses)
+    def of(cls, edges: Array, tails: tuple[Array, Array], laws: poles.PowerLaw) -> "Masses":
+        below, above = tails
         return cls(edges, below / below[-1], above / above[0], below[-1], laws)
 
 
@@ -87,7 +87,7 @@ def integrate(source: Source, mesh: Mesh) -> Masses:
     laws = poles.power_laws(log_pdf, mesh.caps)
     capped = lookup(laws.mass(jnp.ones((), edges.dtype)), mesh.cap_of_cell)
     inner = meshes.integral(log_pdf, edges[:-1], edges[1:])
-    return Masses.of(edges, jnp.where(mesh.cap_of_cell < 0, inner, capped), laws)
+    return Masses.of(edges, tail_masses(jnp.where(mesh.cap_of_cell < 0, inner, capped)), laws)
 
 
 def jumps(source: Source, mesh: Mesh, masses: Masses) -> tuple[Array, Array, Array]:

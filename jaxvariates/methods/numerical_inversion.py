@@ -31,7 +31,6 @@ from jaxvariates.special import mesh as meshes
 from jaxvariates.special import moments, quantile_table, roots
 from jaxvariates.special.arrays import Array, by_width, eps, lookup, relaxed
 from jaxvariates.special.cells import cell_at, cell_of
-from jaxvariates.special.control import fori_loop
 from jaxvariates.special.derivatives import first_order_only, implicit, nudged, refuse
 from jaxvariates.special.elementary import log, masked_log
 from jaxvariates.special.level import Level, Tails
@@ -47,10 +46,10 @@ class MeshedDensity(Tabulated):
     def __init__(self, source: Source, center: Array) -> None:
         super().__init__(source)
         fixed, center = lax.stop_gradient((source, center))
-        self._mesh = meshes.build_mesh(
+        self._mesh, tails, laws = meshes.build_mesh(
             lambda x: fixed.log_pdf(x).astype(x.dtype), fixed.low, fixed.high, center, fixed.breakpoints
         )
-        self._stored = Masses.of(self._mesh.edges, self._mesh.masses, self._mesh.laws)
+        self._stored = Masses.of(self._mesh.edges, tails, laws)
 
     @property
     def _real(self) -> np.dtype:
@@ -99,25 +98,6 @@ class MeshedDensity(Tabulated):
         tail, sign = self._tail_in(cell, level.upper), jnp.where(level.upper, -1, 1)
         ends = lookup(edges, cell), lookup(edges, cell + 1)
         return roots.bisect(lambda x: sign * tail(x) >= sign * level.tail, *ends)[1]
-
-    def _nearly_solve(self, level: Level) -> Array:
-        """A few steps of Newton's method on the log of the tail, for a caller that checks them."""
-        edges, below, above, total, _ = self._stored
-        cell, log_pdf = cell_at(below, above, level), shifted(self._source, self._mesh)
-        a, b = lookup(edges, cell), lookup(edges, cell + 1)
-        outer, inner = jnp.where(level.upper, b, a), jnp.where(level.upper, a, b)
-        start, end = (
-            jnp.where(level.upper, lookup(above, cell + 1 - i), lookup(below, cell + i)) for i in (0, 1)
-        )
-
-        def improve(_: Array, x: Array) -> Array:
-            tail = start + meshes.rough_integral(log_pdf, outer, x) / total
-            step = log(tail / level.tail) * tail * total * jnp.exp(-log_pdf(x))
-            moved = x + jnp.where(level.upper, step, -step)
-            return jnp.where((moved >= a) & (moved <= b), moved, 0.5 * (x + jnp.where(moved < a, a, b)))
-
-        guess = outer + (inner - outer) * ((level.tail - start) / (end - start))
-        return fori_loop(by_width(a, 4, 6), improve, guess)
 
     def _locate(self, level: Level) -> Array:
         return self._solve(level)
@@ -198,13 +178,11 @@ class InvertedDensity(MeshedDensity):
 
     def __init__(self, source: Source, center: Array) -> None:
         super().__init__(source, center)
-        fixed = self._replace(_source=lax.stop_gradient(source))
-        fixed._freeze()
-
-        def tail(x: Array, upper: Array) -> Array:
-            return fixed._tail_in(cell_of(fixed._mesh.edges, x), upper)(x)
-
-        self._pieces, error = quantile_table.fit(fixed._nearly_solve, tail, self._real)
+        edges, below, above, total, _ = self._stored
+        log_pdf, log_total = shifted(lax.stop_gradient(source), self._mesh), log(total)
+        self._pieces, error = quantile_table.fit(
+            lambda x: log_pdf(x) - log_total, edges, below, above, self._mesh.cap_of_cell >= 0
+        )
         self.u_error = jnp.where(self._succeeded(), self._mesh.error + error + eps(error), jnp.nan)
 
     def _locate(self, level: Level, level_at: Callable[[Array], Level] | None = None) -> Array:

@@ -104,20 +104,6 @@ def matches_rows(x: Array, rows: Array, event_rank: int) -> Array:
     return jnp.all(jnp.expand_dims(x, axes[0] - 1) == rows, axis=axes)
 
 
-def reduce_together(*jobs: tuple[Callable[[Array, Array], Array], Array, float]) -> tuple[Array, ...]:
-    """Reduce vectors of one length, each given as (operation, vector, identity).
-
-    XLA on a CPU compiles this to one loop, where it would make three or four for each vector.
-    """
-    operations, vectors, identities = zip(*jobs, strict=True)
-    starts = tuple(np.asarray(x, vector.dtype) for x, vector in zip(identities, vectors, strict=True))
-
-    def combine(left: tuple, right: tuple) -> tuple:
-        return tuple(operation(x, y) for operation, x, y in zip(operations, left, right, strict=True))
-
-    return lax.reduce(vectors, starts, combine, (0,))
-
-
 def failed_value(dtype: Any) -> Any:
     """What stands for a draw that could not be made."""
     if is_float(dtype):
@@ -183,9 +169,12 @@ def from_ordinal(n: Array) -> Array:
 
 def neighbour(x: Array, direction: int) -> Array:
     """The next normal float above (+1) or below (-1); it moves with x under differentiation."""
-    fixed = lax.stop_gradient(x)
-    step = jnp.maximum(jnp.abs(from_ordinal(to_ordinal(fixed) + direction) - fixed), tiny(x))
-    return x + direction * jnp.where(jnp.isfinite(fixed), step, 0)
+    fixed = lax.stop_gradient(jnp.asarray(x))
+    size, integer = lax.abs(fixed), by_width(x, jnp.int32, jnp.int64)
+    outward = (fixed >= 0 if direction > 0 else fixed <= 0).astype(integer)
+    moved = lax.bitcast_convert_type(lax.bitcast_convert_type(size, integer) + (2 * outward - 1), size.dtype)
+    step = lax.max(lax.abs(moved - size), np.array(tiny(x), size.dtype))
+    return x + direction * lax.select(lax.is_finite(size), step, lax.full_like(step, 0))
 
 
 def confine(x: Array, low: Array, high: Array) -> Array:

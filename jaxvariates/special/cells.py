@@ -26,7 +26,17 @@ def compensated_sums(rows: Array) -> Array:
     def serial(rows: Array) -> Array:
         return scan(add, (jnp.zeros(len(rows), rows.dtype),) * 2, rows.T)[1].T
 
-    return lax.platform_dependent(rows, cpu=serial, default=lambda rows: jnp.cumsum(rows, axis=1))
+    def parallel(rows: Array) -> Array:
+        signed = jnp.any(rows < 0, axis=1, keepdims=True)
+        return jnp.where(signed, jnp.cumsum(rows, axis=1), _running_masses(rows))
+
+    return lax.platform_dependent(rows, cpu=serial, default=parallel)
+
+
+def at_edges(rising: Array, falling: Array) -> tuple[Array, Array]:
+    """The mass below and above each edge, from the running sums of the cells and of their reverse."""
+    padding = [(0, 0)] * (rising.ndim - 1) + [(1, 0)]
+    return jnp.pad(rising, padding), jnp.pad(falling, padding)[..., ::-1]
 
 
 def tail_masses(masses: Array) -> tuple[Array, Array]:
@@ -34,10 +44,8 @@ def tail_masses(masses: Array) -> tuple[Array, Array]:
     both = jnp.stack([masses, masses[..., ::-1]])
     sums = _running_masses(both)
     if masses.ndim == 1:
-        quick = lax.platform_dependent(lax.stop_gradient(both), cpu=compensated_sums, default=_running_masses)
-        sums = shortcut(quick, sums)
-    sums = jnp.concatenate([jnp.zeros_like(both[..., :1]), sums], axis=-1)
-    return sums[0], sums[1, ..., ::-1]
+        sums = shortcut(compensated_sums(lax.stop_gradient(both)), sums)
+    return at_edges(*sums)
 
 
 def cell_at(below: Array, above: Array, level: Level) -> Array:

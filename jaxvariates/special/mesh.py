@@ -14,17 +14,17 @@ import numpy as np
 from jax import lax
 
 from jaxvariates.special import peaks
-from jaxvariates.special.arrays import Array, by_width, eps, neighbour, reduce_together, take
-from jaxvariates.special.cells import cell_of, compensated_sums
-from jaxvariates.special.control import while_loop
+from jaxvariates.special.arrays import Array, by_width, eps, lookup, neighbour, take
+from jaxvariates.special.cells import at_edges, cell_of, compensated_sums
+from jaxvariates.special.control import cond, scan, while_loop
 from jaxvariates.special.elementary import log, masked_log
 from jaxvariates.special.poles import Caps, PowerLaw, find_caps
 from jaxvariates.special.quadrature import gauss_legendre, scaled_nodes, weighted_sum
+from jaxvariates.special.reductions import at_highest, reduce_together
 
 LogPdf = Callable[[Array], Array]
 GAUSS = gauss_legendre(8)
 _SPLITS_A_STEP = 64
-_SCAN_BLOCK = 16
 
 
 class Status(enum.IntEnum):
@@ -41,8 +41,6 @@ class Mesh(NamedTuple):
     edges: Array
     cap_of_cell: Array
     caps: Caps
-    laws: PowerLaw
-    masses: Array
     shift: Array
     mode: Array
     error: Array
@@ -105,13 +103,13 @@ def _measure(log_pdf: LogPdf, a: Array, b: Array) -> _Cells:
     values = densities(log_pdf, a, b, np.concatenate([nodes[:-1], GAUSS[0], nodes[-1:]]))[1]
     gauss = np.concatenate([np.zeros(8), GAUSS[1], [0]])
     difference = np.concatenate([weights[:-1], -GAUSS[1], weights[-1:]])
-    return _Cells(a, b, *((b - a) * weighted_sum(w, values) for w in (gauss, difference)))
+    rules = np.stack([gauss, difference]).astype(a.dtype)
+    return _Cells(a, b, *((b - a) * jnp.tensordot(rules, values, 1, precision="highest")))
 
 
-def _urgency(cells: _Cells) -> Array:
+def _urgency(cells: _Cells, total: Array) -> Array:
     """Errors must be small beside the whole, and, to keep the tails, beside their own cell."""
     dtype, error = cells.mass.dtype, jnp.abs(cells.error)
-    total = jnp.sum(cells.mass)
     allowed = jnp.clip(
         by_width(dtype, 5e-5, 1e-9) * cells.mass, 1e-35 * total, tolerance(dtype) / 200 * total
     )
@@ -121,57 +119,84 @@ def _urgency(cells: _Cells) -> Array:
     return jnp.where(needed, log(error), -jnp.inf).astype(jnp.float32)
 
 
-def _refine(log_pdf: LogPdf, cells: _Cells) -> _Cells:
-    """Halve the cells with the greatest errors. A left half stays in place, and a right one is appended."""
+def _refine(log_pdf: LogPdf, cells: _Cells) -> tuple[_Cells, Array]:
+    """Halve the cells with the greatest errors. Gives them in order, and the slot that each was in.
+
+    A left half stays in its slot, and a right one is appended. The table's last row links each cell to
+    the next, and the last cell to the last slot, which stays empty.
+    """
     dtype, first_free = cells.mass.dtype, cells.mass.size
     capacity = first_free + by_width(dtype, 1536, 3584)
-    blank = jnp.where(np.arange(4)[:, None] < 2, cells.high[-1], jnp.zeros((1, capacity - first_free), dtype))
+    is_right = np.arange(2 * _SPLITS_A_STEP) >= _SPLITS_A_STEP
+    pair = np.tile(np.arange(_SPLITS_A_STEP, dtype=np.int32), 2)
 
     def split(state: tuple) -> tuple:
-        steps_left, used, table = state
-        scores, index = lax.top_k(_urgency(_Cells(*table)), _SPLITS_A_STEP)
-        slots = used + jnp.arange(_SPLITS_A_STEP, dtype=jnp.int32)
-        chosen = (scores > -jnp.inf) & (slots < capacity)
-        a, b = take(table[0], index), take(table[1], index)
+        steps_left, table = state
+        linked = jnp.where(table[4] < capacity - 1, table[4], 0).astype(jnp.int32)
+        total, last_used = reduce_together((jnp.add, table[2], 0), (jnp.maximum, linked, 0))
+        urgent = lax.top_k(_urgency(_Cells(*table[:4]), total), _SPLITS_A_STEP)
+        scores, index = (jnp.tile(x, 2) for x in urgent)
+        slots = last_used + 1 + pair
+        chosen = (scores > -jnp.inf) & (slots < capacity - 1)
+        a, b, link = lookup(table.ravel(), index + capacity * np.array([[0], [1], [4]], np.int32))
         middle = a + 0.5 * (b - a)
-        halves = _measure(log_pdf, jnp.concatenate([a, middle]), jnp.concatenate([middle, b]))
-        targets = jnp.where(jnp.tile(chosen, 2), jnp.concatenate([index, slots]), capacity)
-        table = table.at[:, targets].set(jnp.stack(halves), mode="drop", wrap_negative_indices=False)
-        return jnp.where(chosen[0], steps_left - 1, 0), used + jnp.sum(chosen, dtype=jnp.int32), table
+        halves = _measure(log_pdf, jnp.where(is_right, middle, a), jnp.where(is_right, b, middle))
+        rows = jnp.stack([*halves, jnp.where(is_right, link, slots.astype(dtype))])
+        targets = jnp.where(chosen, jnp.where(is_right, slots, index), capacity)
+        table = table.at[:, targets].set(rows, mode="drop", wrap_negative_indices=False)
+        return jnp.where(chosen[0], steps_left - 1, 0), table
 
-    start = jnp.int32(200), jnp.int32(first_free), jnp.concatenate([jnp.stack(cells), blank], axis=1)
-    return _Cells(*while_loop(lambda state: state[0] > 0, split, start)[2])
+    links = np.r_[1:first_free, capacity - 1].astype(dtype)
+    blank = jnp.where(np.arange(5) < 2, cells.high[-1], np.array([0, 0, 0, 0, capacity - 1], dtype))
+    table = jnp.broadcast_to(blank[:, None], (5, capacity))
+    table = lax.dynamic_update_slice(table, jnp.stack([*cells, links]), (0, 0))
+    table = while_loop(lambda state: state[0] > 0, split, (jnp.int32(200), table))[1]
+
+    def follow_links(table: Array) -> Array:
+        return scan(lambda i, _: (table[4, i].astype(jnp.int32), i), jnp.int32(0), None, capacity)[1]
+
+    order = lax.platform_dependent(
+        table, cpu=follow_links, default=lambda table: jnp.argsort(table[0]).astype(jnp.int32)
+    )
+    return _Cells(*jnp.take(table, order, axis=1, mode="clip")[:4]), order
 
 
-def _order(x: Array) -> Array:
-    """A stable argsort. On a CPU, `top_k` of all but one is several times as fast as `sort`."""
-    return lax.top_k(jnp.append(0 - x, -jnp.inf), x.size)[1]
+def _sorted(x: Array) -> Array:
+    """On a CPU, `top_k` of all but one is twice as fast as `sort`."""
+    return 0 - lax.top_k(jnp.append(0 - x, -jnp.inf), x.size)[0]
 
 
 def _survey(log_pdf: LogPdf, grid: Array, values: Array) -> tuple[Array, Array, Array, Array]:
     """Edges that share out the mass that the scan saw, edges round sharp peaks, shift and mode."""
-    index, places, heights = peaks.climb(log_pdf, grid, values, 48, sharpness=0.02)
+    beside, places, heights = peaks.climb(log_pdf, grid, values, 48, sharpness=0.02)
     log_masses = values + masked_log(jnp.diff(grid, append=grid[-1:]))
-    spikes = jnp.where(jnp.isfinite(heights), heights + log(neighbour(places, 1) - places), -jnp.inf)
-    shift = jnp.maximum(jnp.max(log_masses) + 6, jnp.max(spikes))
-    roots = jnp.exp((log_masses - shift) / 3).reshape(-1, _SCAN_BLOCK)
-    shares = compensated_sums(functools.reduce(jnp.add, roots.T)[None])[0]
+    log_masses = jnp.max(log_masses.reshape(-1, peaks.SCAN_BLOCK), axis=1)
+    heights = jnp.where(jnp.isfinite(heights), heights, -jnp.inf)
+    spikes = heights + log(neighbour(places, 1) - places)
+    levels = jnp.concatenate([log_masses + 6, spikes])
+    (shift,) = at_highest(levels, levels)
+    shares = compensated_sums(jnp.exp((log_masses - shift) / 3)[None])[0]
     targets = shares[-1] * np.linspace(0, 1 - 1e-6, 160).astype(grid.dtype)
-    blocks = cell_of(shares, targets)
-    by_mass = take(grid, (blocks + 1) * _SCAN_BLOCK)
-    beside = take(grid, jnp.concatenate([jnp.maximum(index - 1, 0), index + 1]))
-    mode = places[jnp.argmax(jnp.where(jnp.isfinite(heights), heights, -jnp.inf))]
-    return jnp.concatenate([by_mass, beside]), places, shift, mode
+    by_mass = take(grid, (cell_of(shares, targets) + 1) * peaks.SCAN_BLOCK)
+    (mode,) = at_highest(heights, places)
+    return jnp.concatenate([by_mass, *beside]), places, shift, mode
 
 
 def _undefined_near_mass(grid: Array, raw: Array, log_total: Array, bulk: tuple[Array, Array]) -> Array:
     """Whether NaN or inf borders on real density. Far out, they are overflow and count as zero."""
-    undefined, width = ~(raw < jnp.inf), bulk[1] - bulk[0]
-    borders = (undefined[:-2] | undefined[2:]) & ~undefined[1:-1]
-    near = jnp.clip(grid, bulk[0] - 100 * width, bulk[1] + 100 * width)
-    dense = jnp.max(jnp.where(borders, raw[1:-1], -jnp.inf)) + log(width) - log_total > -14
-    extent = jnp.sum(jnp.where(undefined[2:], near[2:] - near[1:-1], 0))
-    return dense & (extent > 1e-6 * width)
+
+    def look() -> Array:
+        undefined, width = ~(raw < jnp.inf), bulk[1] - bulk[0]
+        borders = (undefined[:-2] | undefined[2:]) & ~undefined[1:-1]
+        near = jnp.clip(grid, bulk[0] - 100 * width, bulk[1] + 100 * width)
+        beside, extent, everywhere = reduce_together(
+            (jnp.maximum, jnp.where(borders, raw[1:-1], -jnp.inf), -np.inf),
+            (jnp.add, jnp.where(undefined[2:], near[2:] - near[1:-1], 0), 0),
+            (jnp.logical_and, jnp.isnan(raw[1:-1]), True),
+        )
+        return everywhere | (beside + log(width) - log_total > -14) & (extent > 1e-6 * width)
+
+    return cond(jnp.sum(jnp.where(raw < jnp.inf, 0, jnp.ones_like(raw))) > 0, look, lambda: jnp.array(False))
 
 
 def _first_cells(log_pdf: LogPdf, seeds: list[Array], start: Array, end: Array, caps: Caps) -> _Cells:
@@ -180,12 +205,17 @@ def _first_cells(log_pdf: LogPdf, seeds: list[Array], start: Array, end: Array, 
     edges = jnp.clip(jnp.concatenate([*seeds, spare]), start, end)
     depth = (edges - caps.anchor[:, None]) / caps.reach[:, None]
     edges = jnp.where(jnp.any((depth > 0) & (depth < 1), axis=0), start, edges)
-    edges = take(edges, _order(edges))
+    edges = _sorted(edges)
     return _measure(log_pdf, edges[:-1], edges[1:])
 
 
-def build_mesh(raw_log_pdf: LogPdf, low: Array, high: Array, center: Array, breakpoints: Array) -> Mesh:
-    """Nothing here is differentiated: derivatives come from integrating again on the same cells."""
+def build_mesh(
+    raw_log_pdf: LogPdf, low: Array, high: Array, center: Array, breakpoints: Array
+) -> tuple[Mesh, tuple[Array, Array], PowerLaw]:
+    """The mesh, the mass below and above each edge, and the law of each cap.
+
+    Nothing here is differentiated: derivatives come from integrating again on the same cells.
+    """
     dtype = center.dtype
     center = jnp.clip(center, low, high)
     far = 2.0 ** peaks.octaves(dtype)
@@ -214,12 +244,10 @@ def build_mesh(raw_log_pdf: LogPdf, low: Array, high: Array, center: Array, brea
     cells = cells._replace(
         mass=jnp.where(cap < 0, cells.mass, capped), error=jnp.where(cap < 0, cells.error, 0)
     )
-    cells = _refine(log_pdf, cells)
-    order = _order(cells.low)
-    cells = _Cells(*jnp.take(jnp.stack(cells), order, axis=1, mode="clip"))
+    cells, order = _refine(log_pdf, cells)
     cap = jnp.where(order < cap.size, take(cap, order), -1)
 
-    below, errors = compensated_sums(jnp.stack([cells.mass, cells.error]))
+    below, above, errors = compensated_sums(jnp.stack([cells.mass, cells.mass[::-1], cells.error]))
     total = below[-1]
     outermost = jnp.isinf(low) & (cells.low < center - far / 8)
     outermost |= jnp.isinf(high) & (cells.high > center + far / 8)
@@ -234,14 +262,13 @@ def build_mesh(raw_log_pdf: LogPdf, low: Array, high: Array, center: Array, brea
     # A log-density this large carries rounding noise that no quadrature can remove.
     allowed = jnp.maximum(0.5 * tolerance(dtype), eps(dtype) * jnp.abs(shift) / 50)
     undefined = _undefined_near_mass(grid, raw, shift + log(total), (bulk_low, bulk_high))
-    status = jnp.select(
-        [
-            jnp.all(jnp.isnan(raw)) | undefined,
-            (total == 0) | ~jnp.isfinite(shift),
-            cap_diverges | ~jnp.isfinite(total) | (escaping > 0.25 * tolerance(dtype)),
-            ~(error <= jnp.minimum(allowed, 1e-3)),
-        ],
-        [Status.NOT_A_NUMBER.value, Status.NO_MASS.value, Status.DIVERGES.value, Status.INACCURATE.value],
-    ).astype(jnp.int32)
+    status = jnp.int32(Status.OK.value)
+    for fault, found in (  # The last that is found is the cause.
+        (Status.INACCURATE, ~(error <= jnp.minimum(allowed, 1e-3))),
+        (Status.DIVERGES, cap_diverges | ~jnp.isfinite(total) | (escaping > 0.25 * tolerance(dtype))),
+        (Status.NO_MASS, (total == 0) | ~jnp.isfinite(shift)),
+        (Status.NOT_A_NUMBER, undefined),
+    ):
+        status = jnp.where(found, fault.value, status)
     edges = jnp.append(cells.low, end)
-    return Mesh(edges, cap, caps, laws, cells.mass, shift, mode, error + escaping, status)
+    return Mesh(edges, cap, caps, shift, mode, error + escaping, status), at_edges(below, above), laws

@@ -7,8 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvariates.special.arrays import Array, by_width, neighbour, take
+from jaxvariates.special.arrays import Array, by_width, lookup, neighbour, take
 from jaxvariates.special.control import fori_loop
+from jaxvariates.special.reductions import at_highest
+
+SCAN_BLOCK = 16
 
 
 def octaves(dtype: np.dtype) -> int:
@@ -33,10 +36,23 @@ def scan_grid(center: Array, low: Array, high: Array) -> Array:
     return jnp.clip(center + unit * _ladder(center.dtype), neighbour(low, 1), neighbour(high, -1))
 
 
+def _highest(heights: Array, count: int) -> Array:
+    """The indices of the highest entries, with 0 for those that are -inf."""
+    heights = jnp.maximum(heights.astype(jnp.float32), jnp.where(heights > -jnp.inf, -3e38, -jnp.inf))
+    if heights.size % SCAN_BLOCK or heights.size < count * SCAN_BLOCK:
+        tops, index = lax.top_k(heights, count)
+    else:  # They lie in the highest blocks, and `top_k` is slow on a CPU.
+        rows = heights.reshape(-1, SCAN_BLOCK)
+        blocks = lax.top_k(jnp.max(rows, axis=1), count)[1]
+        tops, within = lax.top_k(take(rows, blocks).ravel(), count)
+        index = lookup(blocks, within // SCAN_BLOCK) * SCAN_BLOCK + within % SCAN_BLOCK
+    return jnp.where(tops > -jnp.inf, index, 0)
+
+
 def climb(
     function: Callable[[Array], Array], grid: Array, values: Array, count: int, sharpness: float = 0.0
 ) -> tuple[Array, Array, Array]:
-    """Zoom in on the highest local maxima of a sorted grid: their indices, places and heights.
+    """Zoom in on the highest local maxima of a sorted grid: the points beside them, places and heights.
 
     With `sharpness`, only maxima that the grid fails to resolve count, after the highest point.
     """
@@ -44,36 +60,27 @@ def climb(
     before, after = padded[:-2], padded[2:]
     is_peak = (values > before) & (values >= after) & ~(2 * values - before - after < sharpness)
     heights = jnp.where(is_peak | (values == jnp.max(values)) & (values > before), values, -jnp.inf)
-    index = lax.top_k(
-        jnp.maximum(heights.astype(jnp.float32), jnp.where(heights > -jnp.inf, -3e38, -jnp.inf)), count
-    )[1]
-    steps = np.linspace(-1, 1, 17).astype(grid.dtype)[:, None]
+    around = lookup(grid, _highest(heights, count) + np.array([[-1], [1], [0]], np.int32))
+    # The present point comes first and so wins ties, or a flat top would drift.
+    steps = (np.r_[0, -8:0, 1:9] / 8).astype(grid.dtype)[:, None]
 
     def zoom(_: Array, state: tuple) -> tuple:
         best, left, right, _ = state
         points = best + steps * jnp.where(steps < 0, left, right)
-        seen = function(points)
+        seen = function(points).astype(values.dtype)
         seen = jnp.where(jnp.isnan(seen), -jnp.inf, seen)
-        height = jnp.max(seen, axis=0)
-        # The present point wins ties, so that a flat top does not drift.
-        chosen = jnp.where(seen[8] >= height, 8, jnp.argmax(seen, axis=0))
-        best = jnp.take_along_axis(points, chosen[None], axis=0)[0]
-        return (
-            best,
-            jnp.where(chosen == 0, 0, jnp.where(chosen > 8, right, left) / 8),
-            jnp.where(chosen == 16, 0, jnp.where(chosen < 8, left, right) / 8),
-            height,
-        )
+        lefts = jnp.where(steps > 0, right, left) * np.where(steps == -1, 0, 1 / 8).astype(grid.dtype)
+        rights = jnp.where(steps < 0, left, right) * np.where(steps == 1, 0, 1 / 8).astype(grid.dtype)
+        return at_highest(seen, points, lefts, rights, seen)
 
-    best = take(grid, index)
-    left, right = best - take(grid, jnp.maximum(index - 1, 0)), take(grid, index + 1) - best
-    best, _, _, height = fori_loop(by_width(grid, 8, 18), zoom, (best, left, right, take(values, index)))
-    return index, best, height
+    start = around[2], around[2] - around[0], around[1] - around[2], jnp.zeros(count, values.dtype)
+    best, _, _, height = fori_loop(by_width(grid, 8, 18), zoom, start)
+    return around[:2], best, height
 
 
 def maximum(function: Callable[[Array], Array], grid: Array) -> tuple[Array, Array]:
     """The place and height of the greatest value found from a sorted grid. NaN counts as -inf."""
     values = function(grid)
     _, places, heights = climb(function, grid, jnp.where(jnp.isnan(values), -jnp.inf, values), 16)
-    best = jnp.argmax(heights)
-    return places[best], heights[best]
+    place, height = at_highest(heights, places, heights)
+    return place, height

@@ -4,18 +4,17 @@ Floats are too coarse there for quadrature: in float32, Beta(1/2, 1/2) has mass 
 and the float before it. A cap covers [anchor, anchor + reach], where reach has either sign.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvariates.special.arrays import Array, by_width, neighbour, reduce_together
+from jaxvariates.special.arrays import Array, by_width, neighbour
 from jaxvariates.special.elementary import across_few, masked_log
 from jaxvariates.special.peaks import octaves
+from jaxvariates.special.reductions import at_highest
 
 
 class Caps(NamedTuple):
@@ -66,23 +65,17 @@ def find_caps(
     # An anchor within the reach of an earlier one is the same place.
     distance = jnp.abs(anchors[:, None] - anchors)
     repeated = jnp.any(jnp.tril(distance < sizes[-1] * spacing, -1), axis=1)
-    anchor, spacing = (jnp.tile(anchors, 2), jnp.concatenate([spacing, -spacing]) * jnp.tile(~repeated, 2))
-    reaches = sizes.astype(dtype)[:, None] * spacing
-    reaches = jnp.where((anchor + reaches > low) & (anchor + reaches < high), reaches, 0)
-    log_weight, power, tilt, misfit = _fit(log_pdf, Caps(anchor, reaches))
+    spacing = np.array([[1], [-1]], dtype) * jnp.where(repeated, 0, spacing)
+    reaches = sizes.astype(dtype)[:, None, None] * spacing
+    reaches = jnp.where((anchors + reaches > low) & (anchors + reaches < high), reaches, 0)
+    log_weight, power, tilt, misfit = _fit(log_pdf, Caps(anchors, reaches))
     misfit += jnp.abs(tilt) ** 3
-    # The widest reach that fits well, or else the one that fits best.
-    score = jnp.maximum(misfit, by_width(dtype, 2e-5, 1e-9))
-    candidates = zip(score, reaches, log_weight, power, tilt, misfit, strict=True)
-    _, reach, log_weight, power, tilt, misfit = functools.reduce(
-        lambda best, other: jax.tree.map(functools.partial(jnp.where, other[0] < best[0]), other, best),
-        candidates,
-    )
     is_pole = (power < 0.98) & (misfit < 0.2)
-    fitted = PowerLaw(jnp.exp(log_weight), jnp.maximum(power, 1e-4), tilt)
-    laws = jax.tree.map(functools.partial(jnp.where, is_pole), fitted, PowerLaw(0, 1, 0))
-    error, diverges = reduce_together(
-        (jnp.add, jnp.where(is_pole, laws.weight / laws.power * misfit, 0), 0),
-        (jnp.logical_or, is_pole & (power < 1e-3), False),
-    )
-    return Caps(anchor, jnp.where(is_pole, reach, 0)), laws, error, diverges
+    law = PowerLaw(jnp.exp(log_weight), jnp.maximum(power, 1e-4), tilt)
+    if_pole = (reaches, 0), (law.weight / law.power * misfit, 0), *zip(law, PowerLaw(0, 1, 0), strict=True)
+    # The widest reach that fits well, or else the one that fits best.
+    score = -jnp.maximum(jnp.nan_to_num(misfit, nan=np.inf), by_width(dtype, 2e-5, 1e-9))
+    chosen = at_highest(score, anchors, *(jnp.where(is_pole, *pair) for pair in if_pole))
+    anchor, reach, error, *fields = (x.ravel() for x in chosen)
+    laws = PowerLaw(*fields)
+    return Caps(anchor, reach), laws, jnp.sum(error), jnp.any(laws.power < 1e-3)
