@@ -37,6 +37,7 @@ SAMPLERS |= {
     "Gamma-small": lambda key, dtype: jv.Gamma(0.3).sample(key, SIZE),
     "Poisson-large": lambda key, dtype: jv.Poisson(1e6).sample(key, SIZE),
     "Binomial-large": lambda key, dtype: jv.Binomial(10**6, 0.75).sample(key, SIZE),
+    "alias-large": lambda key, dtype: jv.alias(key, jv.alias_table(np.arange(2**18 + 1, dtype=dtype)), SIZE),
     "Censored": lambda key, dtype: jv.Censored(jv.Normal(), 0.0).sample(key, SIZE),
     "Empirical": lambda key, dtype: jv.Empirical(np.arange(1000)).sample(key, SIZE),
     "random.multinomial": lambda key, dtype: jv.random.multinomial(key, 1000, np.array([0.25, 0.5, 0.25])),

@@ -2,6 +2,7 @@
 
 Needs weights. A draw is one uniform and three lookups, whatever the weights. The set-up pairs light
 and heavy buckets by prefix sums (Huebschle-Schneider and Sanders, 2019), in O(K log K) parallel work.
+A large table has two levels: it chooses a group of items, and then one of them.
 """
 
 from typing import Any
@@ -10,12 +11,16 @@ import jax
 import jax.numpy as jnp
 
 from jaxvariates.core.stream import Stream
-from jaxvariates.methods.tables import Table, check_table, check_weights, cumulative_shares
+from jaxvariates.methods.alias_groups import deal
+from jaxvariates.methods.tables import Table, check_table, check_weights, cumulative_shares, in_units
 from jaxvariates.special import wide
 from jaxvariates.special.arrays import Array, Shape, count_dtype, lookup, relaxed
 from jaxvariates.special.control import first_true, running_sum, stored
 from jaxvariates.special.level import Level
 from jaxvariates.special.wide import Wide
+
+# Beyond this many weights a single table outgrows the cache. The draws for a key depend on it.
+GROUP_ABOVE = 2**18
 
 
 def _pair_up(shares: Wide, capacity: Wide) -> tuple[Wide, Array]:
@@ -46,14 +51,20 @@ class AliasTable(Table):
 
     def __init__(self, weights: Array) -> None:
         self.size = weights.shape[-1]
-        bits = max(1, (self.size - 1).bit_length())
+        self.groups, valid = None, True
+        if self.size > GROUP_ABOVE:
+            units, valid = in_units(weights)
+            self.groups, weights = deal(units)
+        count = weights.shape[-1]
+        bits = max(1, (count - 1).bit_length())
         # Fused with a padding, the long arithmetic would not vectorise.
-        cumulative, self.valid = stored(lambda: cumulative_shares(weights))
+        cumulative, usable = stored(lambda: cumulative_shares(weights))
+        self.valid = valid & usable
 
         def build(high: Array, low: Array) -> tuple[Array, Array, Array]:
             ends = [jnp.pad(word, (1, 0)) for word in (high, low)]
             shares = Wide(high, low).minus(Wide(*(word[:-1] for word in ends)))
-            shares = Wide(*(jnp.pad(word, (0, 2**bits - self.size)) for word in shares))
+            shares = Wide(*(jnp.pad(word, (0, 2**bits - count)) for word in shares))
             kept, aliases = _pair_up(shares, wide.constant(2 ** (63 - bits)))
             return *kept, aliases
 
@@ -64,7 +75,10 @@ class AliasTable(Table):
         u, shift = stream.bits().halved(), 32 - self.aliases.shape[-1].bit_length()
         bucket = (u.high >> shift).astype(jnp.int32)
         stays = Wide(u.high & (2**shift - 1), u.low).below(self.kept.at(bucket))
-        return jnp.where(stays, bucket, lookup(self.aliases, bucket)).astype(count_dtype())
+        index = jnp.where(stays, bucket, lookup(self.aliases, bucket))
+        if self.groups is not None:
+            index = self.groups.member(index, stream.child(0).bits())
+        return index.astype(count_dtype())
 
     def _invert(self, level: Level) -> Array:
         raise self._lacks("quantile", "use a cutpoint table, which is monotone in the uniform")

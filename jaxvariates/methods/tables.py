@@ -54,8 +54,8 @@ def _stretch_to_fill(total: Wide) -> Wide:
     return factor
 
 
-def cumulative_shares(weights: Array) -> tuple[Wide, Array]:
-    """The running sums of the weights as shares of 2^63, and whether each row of them was valid."""
+def in_units(weights: Array) -> tuple[Array, Array]:
+    """The weights scaled exactly to a sum between 2^61 and 2^63, and whether each row was valid."""
     weights = lax.stop_gradient(weights)
     least, largest, plain_sum = (
         reduce(weights, axis=-1, keepdims=True) for reduce in (jnp.min, jnp.max, jnp.sum)
@@ -67,11 +67,17 @@ def cumulative_shares(weights: Array) -> tuple[Wide, Array]:
         jnp.isinf(plain_sum), lambda: jnp.sum(weights * shrink, axis=-1, keepdims=True), plain_sum * shrink
     )
     scale = 2.0**62 / _octave(1.01 * rough_sum)
-    sums = wide.from_float(jnp.where(valid, shared(weights * shrink) * scale, 2.0**34)).cumsum()
+    return jnp.where(valid, shared(weights * shrink) * scale, 2.0**34), valid[..., 0]
+
+
+def cumulative_shares(weights: Array) -> tuple[Wide, Array]:
+    """The running sums of the weights as shares of 2^63, and whether each row of them was valid."""
+    units, valid = in_units(weights)
+    sums = wide.from_float(units).cumsum()
     total = Wide(*(word[..., -1:] for word in sums))
     quarter = sums.times_fraction(_stretch_to_fill(total))
     half = quarter.plus(quarter)
-    return half.plus(half).where(sums.below(total), wide.constant(2**63)), valid[..., 0]
+    return half.plus(half).where(sums.below(total), wide.constant(2**63)), valid
 
 
 class Table(Distribution):

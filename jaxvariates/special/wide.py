@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxvariates.special.arrays import Array, lookup
-from jaxvariates.special.control import scan
+from jaxvariates.special.control import accumulate
 
 
 class Wide(NamedTuple):
@@ -43,12 +42,7 @@ class Wide(NamedTuple):
             low = jnp.cumsum(x.low, axis=-1, dtype=x.low.dtype)
             return Wide(jnp.cumsum(x.high + (low < x.low).astype(low.dtype), axis=-1, dtype=low.dtype), low)
 
-        def serial(x: Wide) -> Wide:
-            return scan(lambda total, y: (total.plus(y),) * 2, constant(0), x)[1]
-
-        if self.low.ndim > 1:
-            return parallel(self)
-        return lax.platform_dependent(self, cpu=serial, default=parallel)
+        return accumulate(Wide.plus, self, parallel)
 
     def times_fraction(self, fraction: "Wide") -> "Wide":
         """self * fraction / 2^64, at most three units low. It never falls as self rises."""

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxvariates as jv
+from jaxvariates.methods.alias import GROUP_ABOVE
 from tests.helpers import assert_fits
 
 RNG = np.random.default_rng(0)
@@ -35,6 +36,45 @@ def test_an_alias_table_holds_exactly_the_shares_of_a_cutpoint_table(precision):
         held = kept.copy()
         np.add.at(held, aliases, 2**56 - kept)
         assert held.tolist() == [*expected, *[0] * 28]
+
+
+def large_weights(dtype):
+    size, rng = GROUP_ABOVE + 1001, np.random.default_rng(1)
+    rows = [
+        rng.random(size) * (rng.random(size) < 0.5),
+        np.exp(6 * rng.normal(size=size)),
+        1 + np.finfo(dtype).eps * rng.integers(-2, 3, size),
+        np.where(np.arange(size) % 1999 == 0, 3e38, 0),
+    ]
+    return np.stack(rows).astype(dtype)
+
+
+def test_a_two_level_alias_table_holds_every_share_to_rounding(precision):
+    weights = large_weights(precision)
+    table = jv.alias_table(weights)
+    for row, expected in enumerate(weights.astype(np.longdouble)):
+        kept, aliases = joined(table.kept)[row], np.asarray(table.aliases[row])
+        groups = kept.copy()
+        np.add.at(groups, aliases, 2**63 // kept.size - kept)
+        own = np.asarray(table.groups.kept[row]).view(precision).astype(np.longdouble)
+        block, _, lane = np.unravel_index(np.arange(own.size), (own.size // 4096, 16, 256))
+        held = own.copy()
+        np.add.at(held, 4096 * block + 256 * np.asarray(table.groups.aliases[row], int) + lane, 1 - own)
+        held *= groups.astype(np.longdouble)[256 * block + lane] / 2.0**67
+        expected = np.pad(expected / expected.sum(), (0, own.size - expected.size))
+        assert not held[expected == 0].any()
+        np.testing.assert_allclose(held, expected, rtol=32 * np.finfo(precision).eps, atol=2.0**-56)
+
+
+def test_a_two_level_alias_table_draws_in_a_batch_and_fails_by_row(key):
+    weights = large_weights(np.float32)
+    cdf = np.pad(weights.cumsum(axis=1, dtype=np.float64), ((0, 0), (1, 0)))
+    weights[2, 5] = np.nan
+    x = np.asarray(jax.jit(lambda w: jv.alias(key, jv.alias_table(w), 200_000))(weights))
+    assert (x[:, 2] == np.iinfo(np.int32).min).all()
+    for row in (0, 1, 3):
+        assert weights[row, x[:, row]].all()
+        assert_fits(x[:, row], lambda k, row=row: cdf[row, k.astype(int) + 1] / cdf[row, -1])
 
 
 @pytest.mark.parametrize("method", ["cutpoint", "alias"])

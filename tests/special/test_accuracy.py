@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import jaxvariates as jv
-from jaxvariates.special import elementary, level, normal, wide
+from jaxvariates.special import control, elementary, level, normal, wide
 from jaxvariates.special.log_gamma import poisson_shape
 
 mp.mp.dps = 40
@@ -35,12 +35,14 @@ def test_elementary_functions(name, oracle, points, dtype):
         )
 
 
-def test_wide_products_and_sums_are_exact():
-    x, y = np.random.default_rng(0).integers(2**32, size=(2, 1000), dtype=np.uint32)
+@pytest.mark.parametrize("size", [1000, 2**17])  # A long row is summed in blocks.
+def test_wide_products_and_sums_are_exact(size):
+    x, y = np.random.default_rng(0).integers(2**32, size=(2, size), dtype=np.uint32)
     joined = lambda w: np.asarray(w.high, np.uint64) << 32 | np.asarray(w.low, np.uint64)
     products = wide.product(jax.numpy.asarray(x), jax.numpy.asarray(y))
     np.testing.assert_array_equal(joined(products), x.astype(np.uint64) * y)
     np.testing.assert_array_equal(joined(products.cumsum()), np.cumsum(joined(products)))
+    np.testing.assert_array_equal(control.running_sum(jax.numpy.asarray(x)), np.cumsum(x, dtype=np.uint32))
 
 
 def test_normal_quantile_at_every_depth(dtype):
