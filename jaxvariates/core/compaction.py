@@ -14,7 +14,7 @@ from jaxvariates.special.control import cond, fori_loop, running_sum
 
 def chunk_width(size: int) -> int:
     """Wide enough to hide a loop step's overhead, narrow enough that little is padding."""
-    return min(size, 64 * max(1, min(size >> 14, 1 << 10)))
+    return min(size, 64 * max(1, min(size >> 13, 1 << 10)))
 
 
 def pack(mask: Array) -> Array:
@@ -33,11 +33,11 @@ class Selection(NamedTuple):
 
     def fill(self, compute: Callable[[Array], Array], values: Array) -> Array:
         size = math.prod(self.shape)
-        width = self.positions.size - size
+        width, first = self.positions.size - size, self.positions[0]
 
         def fill_chunk(chunk: Array, flat: Array) -> Array:
             index = lax.dynamic_slice(self.positions, (chunk * width,), (width,))
-            computed = compute(jnp.where(index < size, index, index[0]))
+            computed = compute(jnp.where(index < size, index, first))
             return flat.at[index].set(computed, mode="drop", wrap_negative_indices=False)
 
         flat = values.reshape((size, *values.shape[len(self.shape) :]))
@@ -63,14 +63,15 @@ def select(words: Array, shape: Shape, rare: bool = False) -> Selection:
         positions = positions.at[slot].set(position, mode="drop", wrap_negative_indices=False)
         return words & (words - 1), positions
 
-    positions = fori_loop(jnp.max(counts), place, (words, jnp.full(padded, size, jnp.int32)))[1]
+    fullest = jnp.max(counts.astype(jnp.float32)).astype(jnp.int32)  # In floats, it compiles sooner.
+    positions = fori_loop(fullest, place, (words, jnp.full(padded, size, jnp.int32)))[1]
     return Selection(positions, ends[-1], shape)
 
 
 def fill_where(mask: Array, compute: Callable[[Array], Array], values: Array, rare: bool = False) -> Array:
     """Replace values where `mask` holds by compute(flat positions), a chunk at a time.
 
-    `values` may have event axes after those of the mask. A chunk's spare slots repeat its first
+    `values` may have event axes after those of the mask. Spare slots in a chunk repeat the first
     position, so `compute` only ever sees positions that were asked for. For `rare` positions, each
     of them costly, the chunks are narrower.
     """

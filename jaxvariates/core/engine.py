@@ -34,6 +34,11 @@ def all_failed(stream: Stream, dtype: Any) -> Array:
     return jnp.full(stream.shape, failed_value(dtype))
 
 
+def _count(x: Array) -> Array:
+    """On a CPU, a long sum of floats is a library call, without which JAX 0.12 gives a loop one core."""
+    return jnp.sum(x.astype(jnp.float32))
+
+
 def _advance(attempt: Attempt, stream: Stream, parameters: Any, number: Array, values: Array) -> Array:
     return jnp.where(has_failed(values), attempt(stream.fold(number), number, parameters), values)
 
@@ -43,7 +48,7 @@ def _masked_loop(
 ) -> Array:
     """Run rounds `start` to `stop` at every position, until none is failed."""
     return while_loop(
-        lambda state: (state[0] < stop) & jnp.any(has_failed(state[1])),
+        lambda state: (state[0] < stop) & (_count(has_failed(state[1])) > 0),
         lambda state: (state[0] + 1, _advance(attempt, stream, parameters, *state)),
         (jnp.asarray(start, jnp.int32), values),
     )[1]
@@ -108,15 +113,19 @@ class _Progress(NamedTuple):
     rounds: Array
     values: Array
     pending: Array
+    left: Array
     tested: Array
     accepted: Array
 
-    @property
-    def left(self) -> Array:
-        return jnp.sum(lax.population_count(self.pending), dtype=jnp.uint32).astype(jnp.float32)
+    @classmethod
+    def at(cls, rounds: Array, values: Array) -> "_Progress":
+        pending = pack(has_failed(values))
+        return cls(
+            rounds, values, pending, _count(lax.population_count(pending)), jnp.float32(0), jnp.float32(0)
+        )
 
     def after(self, rounds: Array, values: Array) -> "_Progress":
-        state = self._replace(rounds=self.rounds + rounds, values=values, pending=pack(has_failed(values)))
+        state = self.at(self.rounds + rounds, values)
         tested = 0.5 * (self.left + state.left) * rounds.astype(jnp.float32)
         # The tallies remember about 32 acceptances, so that easy positions do not hide hard ones.
         memory = 32 / (32 + self.accepted)
@@ -156,19 +165,20 @@ def retry_adaptively(
         rounds = state.rounds, state.rounds + burst
         return state.after(burst, _sweep(attempt, stream, own, state.values, waiting, rounds))
 
-    def more_than(count: int) -> Callable[[_Progress], Array]:
-        def proceed(state: _Progress) -> Array:
-            rounds_left = max_rounds - state.rounds
-            # Most positions would exhaust max_rounds at this rate, and finding out would be slow.
-            hopeless = (state.accepted + 4) * float(max_rounds) < state.tested
-            costly = state.left * rounds_left.astype(jnp.float32) > _AFFORDABLE_PROPOSALS
-            return (state.left > count) & (rounds_left > 0) & ~(hopeless & costly)
+    def unfinished(state: _Progress) -> Array:
+        rounds_left = max_rounds - state.rounds
+        # Most positions would exhaust max_rounds at this rate, and finding out would be slow.
+        hopeless = (state.accepted + 4) * float(max_rounds) < state.tested
+        costly = state.left * rounds_left.astype(jnp.float32) > _AFFORDABLE_PROPOSALS
+        return (state.left > 0) & (rounds_left > 0) & ~(hopeless & costly)
 
-        return proceed
+    def too_many_to_gather(state: _Progress) -> Array:
+        # Gathering a position costs about as much as eight cheap proposals.
+        productive = 8 * state.left * state.accepted > stream.size * state.tested
+        return unfinished(state) & (productive | (state.left > stream.size // 2))
 
-    state = _Progress(jnp.int32(0), values, pack(has_failed(values)), jnp.float32(0), jnp.float32(0))
-    state = while_loop(more_than(stream.size // 2), whole_round, state)
-    return while_loop(more_than(0), sweep, state).values
+    state = while_loop(too_many_to_gather, whole_round, _Progress.at(jnp.int32(0), values))
+    return while_loop(unfinished, sweep, state).values
 
 
 def kernel(function: Callable[..., Array]) -> Callable[..., Array]:

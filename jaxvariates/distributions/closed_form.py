@@ -14,12 +14,14 @@ from jaxvariates.special.elementary import (
     LOG_2,
     arctan,
     bounded_exp,
+    divide,
     expm1,
     log,
     log1mexp,
     log1p,
     quarter_sine,
     scaled_log,
+    shared,
 )
 from jaxvariates.special.level import Level, Tails, both_tails, reconciled
 from jaxvariates.special.log_gamma import log_central_binomial, log_factorial
@@ -347,8 +349,8 @@ class Triangular(Family):
             width, left, right = law._shares()
             rising = jnp.where(p < q, p < left, q > right)
             # The distances to both ends, each in a form that does not cancel.
-            near = jnp.sqrt(jnp.where(rising, p * left, q * right))
-            far = jnp.where(rising, right + left * q, left + right * p) / (1 + near)
+            near = shared(jnp.sqrt(jnp.where(rising, p * left, q * right)))
+            far = divide(jnp.where(rising, right + left * q, left + right * p), 1 + near)
             step = width * jnp.where(near < far, near, far)
             return jnp.where(rising == (near < far), law.low + step, law.high - step)
 

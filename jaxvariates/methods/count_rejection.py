@@ -5,6 +5,7 @@ ratio of uniforms (1990). A proposal is an integer centre plus a small float, so
 survive, and the accept test uses saddle-point masses, in which nothing cancels.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -17,7 +18,7 @@ from jaxvariates.methods.sequential_search import MEAN_LIMIT, Recurrence
 from jaxvariates.special import center as centers
 from jaxvariates.special.arrays import Array, add, count_dtype, fail_unless, has_failed, saturate
 from jaxvariates.special.center import Center
-from jaxvariates.special.control import cond, patch
+from jaxvariates.special.control import cond, patch, switch
 from jaxvariates.special.elementary import divide, log1p, shared
 from jaxvariates.special.log_gamma import poisson_shape
 from jaxvariates.special.urn import Urn
@@ -61,18 +62,29 @@ def _two_regimes(
 ) -> Array:
     """Search where the mean is small, and reject elsewhere. An unused regime is skipped."""
 
-    def attempt(stream: Stream, number: Array, own: tuple) -> Array:
+    def proposals(stream: Stream, small: Array, *parameters: Array) -> Array:
+        nothing = engine.all_failed(stream, count_dtype())
+        return cond(jnp.all(small), lambda: nothing, lambda: propose(stream, *parameters))
+
+    def any_round(stream: Stream, number: Array, _: None) -> Array:
+        law = functools.partial(recurrence, *parameters)
+        searches = [lambda: law().from_below(stream), lambda: law().from_above(stream)]
+        return patch(
+            small & (number < 2), lambda: switch(number, searches), proposals(stream, small, *parameters)
+        )
+
+    def later_round(stream: Stream, number: Array, own: tuple) -> Array:
         small, *parameters = own
         far = small & (number == 1)  # A far tail is settled at once.
         return patch(far, lambda: recurrence(*parameters).from_above(stream), propose(stream, *parameters))
 
-    def only(needed: Array, draw: Callable[[], Array]) -> Array:
-        return cond(jnp.any(needed), draw, lambda: engine.all_failed(stream, count_dtype()))
-
+    if stream.size <= engine.GATHER_ABOVE:  # One loop for it all compiles and starts sooner.
+        return engine.resume(any_round, stream, None, engine.all_failed(stream, count_dtype()), 0)
     first = stream.fold(np.int32(0))
-    values = only(~small, lambda: propose(first, *parameters))
-    values = patch(small, lambda: recurrence(*parameters).from_below(first), values)
-    return engine.resume(attempt, stream, (small, *parameters), values, 1)
+    values = patch(
+        small, lambda: recurrence(*parameters).from_below(first), proposals(first, small, *parameters)
+    )
+    return engine.resume(later_round, stream, (small, *parameters), values, 1)
 
 
 def _poisson_recurrence(rate: Array) -> Recurrence:

@@ -5,18 +5,19 @@ The set-up puts tangents at 64 quantiles, by autodiff, and checks the class on t
 Draws are exact, and the squeeze settles most of them without the density.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxvariates.core import engine
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods.alias import AliasTable
 from jaxvariates.methods.density_masses import Source
 from jaxvariates.methods.numerical_inversion import InvertedDensity
-from jaxvariates.methods.screening import Proposal, Screening, rounding_slack
+from jaxvariates.methods.screening import Proposal, is_squeezed, judge, kept, rounding_slack
 from jaxvariates.special import level as levels
 from jaxvariates.special import normal
 from jaxvariates.special.arrays import Array, confine, fail_unless, lookup, neighbour
@@ -41,29 +42,6 @@ class _Pieces(NamedTuple):
 
     def log_envelope(self, x: Array) -> Array:
         return self.log_height - 2 * masked_log(1 - 0.5 * self.slope * (x - self.start))
-
-
-class _Envelope(Screening):
-    _kind = "continuous"
-
-    def __init__(self, density: "EnvelopedDensity") -> None:
-        self.density = density
-
-    def _ready(self) -> Array:
-        return self.density._own_valid()
-
-    def _log_target(self, x: Array) -> Array:
-        return self.density._log_prob(x)
-
-    def _propose(self, stream: Stream) -> Proposal:
-        piece = self.density._envelope.at(self.density._chooser._draw(stream.child(0)))
-        along, height = stream.child(1).pair(piece.start.dtype)
-        shrink = divide(1, 1 - 0.5 * piece.slope * piece.length)
-        x = piece.start + along.p * piece.length * shrink / (along.q + along.p * shrink)
-        low, high = self.density._support()
-        x = confine(x, neighbour(low, 1), neighbour(high, -1))
-        envelope = piece.log_envelope(x)
-        return Proposal(x, height.log_p, envelope, envelope + piece.log_squeeze_ratio)
 
 
 def _tangents(law: InvertedDensity, x: Array) -> tuple[Array, Array, Array]:
@@ -116,9 +94,34 @@ class EnvelopedDensity(InvertedDensity):
     def _own_valid(self) -> Array:
         return super()._own_valid() & (self.acceptance_rate >= LEAST_ACCEPTANCE)
 
+    def _propose(self, stream: Stream) -> tuple[Array, Array, Array, Array]:
+        """A point, the log of a uniform, the log-envelope, and the log of the squeeze's share of it."""
+        piece = self._envelope.at(self._chooser._draw(stream.child(0)))
+        along, height = stream.child(1).pair(piece.start.dtype)
+        shrink = divide(1, 1 - 0.5 * piece.slope * piece.length)
+        x = piece.start + divide(along.p * piece.length * shrink, along.q + along.p * shrink)
+        low, high = self._support()
+        x = confine(x, neighbour(low, 1), neighbour(high, -1))
+        return x, height.log_p, piece.log_envelope(x), piece.log_squeeze_ratio
+
+    def _draw_one_law(self, stream: Stream) -> Array:
+        ready = self._own_valid()
+
+        def squeeze(stream: Stream, *_: Any) -> Array:
+            x, log_u, _, log_ratio = self._propose(stream)
+            return jnp.where(ready, fail_unless(is_squeezed(log_u, log_ratio), x), jnp.inf)
+
+        def attempt(stream: Stream, *_: Any) -> Array:
+            x, log_u, envelope, log_ratio = self._propose(stream)
+            verdict = judge(Proposal(x, log_u, envelope, envelope + log_ratio), self._log_prob(x))
+            return jnp.where(ready, kept(x, verdict), jnp.inf)
+
+        x = engine.retry(attempt, stream, (), squeeze)
+        return fail_unless(x < jnp.inf, x)
+
     def _draw(self, stream: Stream) -> Array:
         def draw(law: EnvelopedDensity, index: Array | None) -> Array:
-            return _Envelope(law)._draw(stream if index is None else stream.take(index))
+            return law._draw_one_law(stream if index is None else stream.take(index))
 
         fixed = lax.stop_gradient(self)
         positions = (

@@ -91,7 +91,7 @@ class Rejection(Screening):
         yield self
 
     def _guard(self, x: Array) -> Array:
-        if self._kind != "continuous" or self.event_shape:
+        if not self._is_real_scalar:
             return refuse(
                 x,
                 (self.target, self.proposal),

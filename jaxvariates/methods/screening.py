@@ -1,14 +1,17 @@
 """What the acceptance-rejection methods on a user's function share.
 
-The engine records only the round in which each position accepted, and the variate is drawn again
-from that round. So vectors need no scatter, and the count of proposals tested is exact.
+The engine can record the round in which each position accepted, and the variate is then drawn again
+from that round. So vectors need no scatter, and the count of proposals tested is exact. A continuous
+scalar that needs no record is kept as it is.
 """
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxvariates.core import engine, sampling
@@ -59,8 +62,33 @@ def rounding_slack(*logs: Array) -> Array:
     return by_width(logs[0], 2e-5, 1e-11) + 2 * eps(logs[0]) * size
 
 
+def judge(proposal: Proposal, target: Array) -> Array:
+    """The verdict on a proposal that is accepted or shows a fault; failed for one rejected."""
+    slack = rounding_slack(target, proposal.log_envelope)
+    excess = target - proposal.log_envelope
+    verdict = jnp.where(excess > slack, Verdict.ABOVE_ENVELOPE.value, Verdict.SOUND.value)
+    if proposal.log_squeeze is not None:
+        verdict = jnp.where(proposal.log_squeeze > target + slack, Verdict.BELOW_SQUEEZE.value, verdict)
+    verdict = jnp.where(jnp.isnan(target), Verdict.NOT_A_NUMBER.value, verdict).astype(jnp.int32)
+    return fail_unless((proposal.log_u <= excess) | (verdict != Verdict.SOUND.value), verdict)
+
+
+def is_squeezed(log_u: Array, log_squeeze_ratio: Array) -> Array:
+    """The lowest 1/64 of uniforms go to the target anyway, to catch a squeeze that is too high."""
+    return (log_u <= log_squeeze_ratio) & (log_u >= -4.16)
+
+
+def kept(x: Array, verdict: Array) -> Array:
+    """x if it is accepted, and failed if rejected. A fault gives inf, so that it is not retried."""
+    return fail_unless(~has_failed(verdict), jnp.where(verdict == Verdict.SOUND.value, x, jnp.inf))
+
+
 class Screening(Distribution):
     max_rounds: int = 100_000
+
+    @property
+    def _is_real_scalar(self) -> bool:
+        return self._kind == "continuous" and not self.event_shape
 
     def _propose(self, stream: Stream) -> Proposal:
         raise NotImplementedError
@@ -69,56 +97,52 @@ class Screening(Distribution):
         raise NotImplementedError
 
     def _judge(self, proposal: Proposal) -> Array:
-        """The verdict on a proposal that is accepted or shows a fault; failed for one rejected."""
-        target = self._log_target(proposal.x).astype(proposal.log_u.dtype)
-        slack = rounding_slack(target, proposal.log_envelope)
-        excess = target - proposal.log_envelope
-        verdict = jnp.where(excess > slack, Verdict.ABOVE_ENVELOPE.value, Verdict.SOUND.value)
-        if proposal.log_squeeze is not None:
-            verdict = jnp.where(proposal.log_squeeze > target + slack, Verdict.BELOW_SQUEEZE.value, verdict)
-        verdict = jnp.where(jnp.isnan(target), Verdict.NOT_A_NUMBER.value, verdict).astype(jnp.int32)
-        return fail_unless((proposal.log_u <= excess) | (verdict != Verdict.SOUND.value), verdict)
+        return judge(proposal, self._log_target(proposal.x).astype(proposal.log_u.dtype))
 
-    def _attempt(self, stream: Stream, number: Array) -> Array:
+    def _try(self, stream: Stream) -> tuple[Array, Array]:
+        """A proposal, and the verdict on it."""
         proposal = self._propose(stream)
         if proposal.log_squeeze is None:
-            verdict = self._judge(proposal)
-        else:
-            # The lowest 1/64 of uniforms go to the target anyway, to catch a squeeze that is too high.
-            unsure = ~(proposal.log_u <= proposal.log_squeeze - proposal.log_envelope) | (
-                proposal.log_u < -4.16
-            )
+            return proposal.x, self._judge(proposal)
 
-            def judge(index: Array) -> Array:
-                few = self._take(stream.shape, index)
-                return few._judge(few._propose(stream.take(index)))
+        def in_full(index: Array) -> Array:
+            few = self._take(stream.shape, index)
+            return few._judge(few._propose(stream.take(index)))
 
-            verdict = fill_where(unsure, judge, jnp.zeros(stream.shape, jnp.int32))
-        return jnp.where(has_failed(verdict), verdict, 4 * number + verdict)
+        unsure = ~is_squeezed(proposal.log_u, proposal.log_squeeze - proposal.log_envelope)
+        return proposal.x, fill_where(unsure, in_full, jnp.zeros(stream.shape, jnp.int32))
+
+    def _retry(self, attempt: engine.Attempt, stream: Stream, unusable: Array) -> Array:
+        """Invalid parameters are not worth any rounds, and give `unusable`."""
+        fixed = lax.stop_gradient(self)
+        start = fail_unless(~jnp.broadcast_to(fixed._ready(), stream.shape), unusable)
+        return engine.retry_adaptively(
+            attempt, stream, fixed, start, self.max_rounds, lambda law, index: law._take(stream.shape, index)
+        )
 
     def _draw_recorded(self, stream: Stream) -> tuple[Array, Array]:
         """The draws, and 4 * round + verdict for each; failed where no round accepted."""
-        fixed = lax.stop_gradient(self)
-        # Invalid parameters are not worth any rounds.
-        start = fail_unless(
-            ~jnp.broadcast_to(fixed._ready(), stream.shape), jnp.zeros(stream.shape, jnp.int32)
-        )
-        record = engine.retry_adaptively(
-            lambda stream, number, law: law._attempt(stream, number),
-            stream,
-            fixed,
-            start,
-            max_rounds=self.max_rounds,
-            narrow=lambda law, index: law._take(stream.shape, index),
-        )
-        x = fixed._propose(stream.fold(record >> 2)).x
+
+        def attempt(stream: Stream, number: Array, law: Screening) -> Array:
+            verdict = law._try(stream)[1]
+            return jnp.where(has_failed(verdict), verdict, 4 * number + verdict)
+
+        record = self._retry(attempt, stream, np.int32(0))
+        x = lax.stop_gradient(self)._propose(stream.fold(record >> 2)).x
         return fail_unless(_is_sound(record), x, len(self.event_shape)), record
 
     def _ready(self) -> Array:
         return self._own_valid()
 
     def _draw(self, stream: Stream) -> Array:
-        return self._draw_recorded(stream)[0]
+        if not self._is_real_scalar:
+            return self._draw_recorded(stream)[0]
+
+        def attempt(stream: Stream, _: Array, law: Screening) -> Array:
+            return kept(*law._try(stream)).astype(self._dtype)
+
+        x = self._retry(attempt, stream, np.array(np.inf, self._dtype))
+        return fail_unless(x < jnp.inf, x)
 
     def _complaint(self, verdict: Verdict | None) -> str:
         """Why a draw failed, and the remedy. No verdict means that it never accepted."""
@@ -145,8 +169,18 @@ def _worst(record: Array) -> Array:
     return jnp.where((fault == 0) & jnp.any(record < 0), -1, fault)
 
 
+@jax.jit
+def _any_failed(x: Array) -> Array:
+    return jnp.any(has_failed(x))
+
+
 def run(law: Screening, key: Array, shape: Any, dtype: Any, return_info: bool, **placement: Any) -> Any:
-    x, record = sampling.sample(law, key, shape, dtype, with_record=True, **placement)
+    draw = functools.partial(sampling.sample, law, key, shape, dtype, **placement)
+    if law._is_real_scalar and not return_info:
+        x = draw()
+        if not known(_any_failed(x)):
+            return x
+    x, record = draw(with_record=True)  # The record names the cause of a failure.
     if return_info:
         return x, summarize(record, law.max_rounds)
     if not is_traced(record) and (worst := known(_worst(record))):
