@@ -56,18 +56,20 @@ def robustness() -> list[dict]:
 def growth() -> list[dict]:
     """From 10^6 to 10^8 variates. Memory is the compiler's figure for temporaries and output."""
     table = []
-    for law in (jv.Normal(), jv.Gamma(2.5), jv.Beta(4, 3), jv.Poisson(100)):
-        ns = []
+    for law in (jv.Normal(), jv.Gamma(2.5), jv.Beta(4, 3), jv.NoncentralF(5, 12, 2), jv.Poisson(100)):
+        ns, peaks = [], []
         for n in (10**6, 10**8):
             draw = jax.jit(lambda key, law, n=n: law.sample(key, n)).lower(KEY, law).compile()
             ns.append(_best(lambda draw=draw, law=law: draw(KEY, law), 2 if n > N else 5) / n * 1e9)
-        memory = draw.memory_analysis()
+            memory = draw.memory_analysis()
+            peaks.append(1 + memory.temp_size_in_bytes / memory.output_size_in_bytes)
         table.append(
             {
                 "law": repr(law),
                 "ns at 10^6": ns[0],
                 "ns at 10^8": ns[1],
-                "peak / output": 1 + memory.temp_size_in_bytes / memory.output_size_in_bytes,
+                "peak / output at 10^6": peaks[0],
+                "peak / output at 10^8": peaks[1],
             }
         )
     return table

@@ -53,6 +53,8 @@ class Distribution(Parameterized):
     _failure: ClassVar[str] = ""
     # Whether a draw costs less than gathering a position would.
     _cheap = False
+    # The slabs to draw a large sample in, so that the working arrays stay under three times its size.
+    _slabs = 1
 
     def sample(
         self,

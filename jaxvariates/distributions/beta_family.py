@@ -49,6 +49,7 @@ class Beta(Family):
     """Density proportional to x^(a - 1) (1 - x)^(b - 1) on (0, 1)."""
 
     _constraints = {"a": positive, "b": positive}
+    _slabs = 6
 
     def __init__(self, a: Any, b: Any) -> None:
         self._set(a=a, b=b)
@@ -149,6 +150,7 @@ class F(PositiveFamily):
     """Snedecor's ratio of two chi-squared variates, each over its degrees of freedom."""
 
     _constraints = {"df1": positive, "df2": positive}
+    _slabs = 6
 
     def __init__(self, df1: Any, df2: Any) -> None:
         self._set(df1=df1, df2=df2)

@@ -25,6 +25,7 @@ from jaxvariates.special.level import Level
 class GaussianCopula(NormalScores):
     """Coordinate i is marginals[i].quantile(Phi(Z_i)), for normals Z with this correlation matrix."""
 
+    _slabs = 2
     _constraints = {"correlation": matrix}
     marginals: tuple[Distribution, ...]
     correlation: Array

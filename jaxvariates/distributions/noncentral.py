@@ -94,6 +94,7 @@ class NoncentralChiSquared(_Noncentral):
     """The sum of df squared unit normals whose squared means add up to nc."""
 
     _constraints = {"df": positive, "nc": _noncentrality}
+    _slabs = 6
 
     def __init__(self, df: Any, nc: Any) -> None:
         self._set(df=df, nc=nc)
@@ -125,6 +126,7 @@ class NoncentralF(_Noncentral):
     """An F ratio whose numerator is noncentral chi-squared."""
 
     _constraints = {"df1": positive, "df2": positive, "nc": _noncentrality}
+    _slabs = 6
 
     def __init__(self, df1: Any, df2: Any, nc: Any) -> None:
         self._set(df1=df1, df2=df2, nc=nc)

@@ -62,6 +62,7 @@ class Sum(Convolution):
     0.5
     """
 
+    _slabs = 2
     _failure = Convolution._failure + (
         " Sum's density, cdf and quantile need a cdf_error under 1e-3, which very heavy tails, or counts"
         " spread over more than 32,768 values, do not allow. Draws and Empirical still serve."

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxvariates.core import layout
 from jaxvariates.core.distribution import Distribution, check_distribution, no_pathwise_gradient
 from jaxvariates.core.stream import Stream
 from jaxvariates.distributions.intervals import LOG_CANCELLATION, Bounded, log_masses
@@ -135,7 +136,7 @@ class Truncated(Bounded):
     def _draw(self, stream: Stream) -> Array:
         """Where no tail is near underflow, plain probabilities serve, in one fused loop."""
         if not (self.base._cheap and self._kind == "continuous"):
-            return super()._draw(stream)
+            return layout.solve(self, stream)
         law = lax.stop_gradient(self)
         log_below, log_above, total = law._outside()
 
@@ -150,7 +151,7 @@ class Truncated(Bounded):
             )
 
         plain = jnp.all((total > _LEAST_PLAIN_MASS) & ~_is_coarse(log_below, log_above, total))
-        return implicit(self, cond(plain, plainly, lambda: law._invert(stream.level(self._real))))
+        return implicit(self, cond(plain, plainly, lambda: layout.solve(law, stream)))
 
     def _inside(self, x: Array) -> Array:
         low, high = self._support()

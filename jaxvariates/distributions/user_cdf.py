@@ -20,6 +20,7 @@ from jaxvariates.special.level import Level, Tails
 
 
 class InvertedCdf(Distribution):
+    _slabs = 4
     _kind = "mixed"
     _name = "from_cdf"
 

@@ -53,6 +53,7 @@ def _tolerance(dtype: np.dtype) -> float:
 class TabulatedPmf(Tabulated):
     """Cell i holds edges[i] <= k < edges[i + 1]. `u_error` is the cdf's error, measured at set-up."""
 
+    _slabs = 4
     _kind = "counts"
     _source: Function
 

@@ -124,6 +124,7 @@ class Dirichlet(Distribution):
     """Density proportional to the product of x_k^(concentration_k - 1) on the simplex."""
 
     _constraints = {"concentration": constraints.positive.but(rank=1)}
+    _slabs = 6
     _kind = "continuous"
     concentration: Array
 

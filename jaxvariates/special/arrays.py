@@ -156,17 +156,6 @@ def add(x: Array, y: Array) -> Array:
     return fail_unless(~(has_failed(x) | has_failed(y)), total)
 
 
-def to_ordinal(x: Array) -> Array:
-    """Number the floats in order, so that neighbours differ by one."""
-    bits = lax.bitcast_convert_type(x, by_width(x, jnp.int32, jnp.int64))
-    return jnp.where(bits < 0, jnp.iinfo(bits.dtype).min - bits, bits)
-
-
-def from_ordinal(n: Array) -> Array:
-    bits = jnp.where(n < 0, jnp.iinfo(n.dtype).min - n, n)
-    return lax.bitcast_convert_type(bits, by_width(n, jnp.float32, jnp.float64))
-
-
 def neighbour(x: Array, direction: int) -> Array:
     """The next normal float above (+1) or below (-1); it moves with x under differentiation."""
     fixed = lax.stop_gradient(jnp.asarray(x))

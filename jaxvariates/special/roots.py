@@ -8,17 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxvariates.special.arrays import (
-    Array,
-    by_width,
-    eps,
-    from_ordinal,
-    leading,
-    neighbour,
-    tiny,
-    to_ordinal,
-)
+from jaxvariates.special.arrays import Array, by_width, eps, leading, neighbour, tiny
 from jaxvariates.special.control import fori_loop, while_loop
 from jaxvariates.special.elementary import expm1, log
 from jaxvariates.special.level import Level, Tails
@@ -29,10 +21,21 @@ def _excess(tails: Tails, level: Level) -> Array:
     return jnp.where(level.upper, level.log_q - tails[1], tails[0] - level.log_p)
 
 
+def _to_ordinal(x: Array) -> Array:
+    """Number the floats in order, so that neighbours differ by one."""
+    bits = lax.bitcast_convert_type(x, by_width(x, jnp.int32, jnp.int64))
+    return jnp.where(bits < 0, jnp.iinfo(bits.dtype).min - bits, bits)
+
+
+def _from_ordinal(n: Array) -> Array:
+    bits = jnp.where(n < 0, jnp.iinfo(n.dtype).min - n, n)
+    return lax.bitcast_convert_type(bits, by_width(n, jnp.float32, jnp.float64))
+
+
 def midpoint(low: Array, high: Array) -> Array:
     """Halve the count of floats between two ends, so that any bracket closes in 64 steps."""
-    a, b = to_ordinal(low), to_ordinal(high)
-    middle = from_ordinal((a >> 1) + (b >> 1) + (a & b & 1))
+    a, b = _to_ordinal(low), _to_ordinal(high)
+    middle = _from_ordinal((a >> 1) + (b >> 1) + (a & b & 1))
     return jnp.where(jnp.abs(middle) < tiny(middle), 0, middle)
 
 

@@ -13,7 +13,7 @@ from tests.helpers import assert_same_draws
 ODD = 8193
 
 
-@cases(quick={"Logistic", "Gamma"})
+@cases(quick={"Logistic", "Gamma", "Beta"})
 def test_tiles_and_slabs_change_no_value(case, key, monkeypatch):
     dist = case.make(*(np.full(ODD, p[0]) if case.batched else p[0] for p in case.arrays(np.float32)))
     stream = Stream.of(key).skip(wide.constant(7), 1).replace(shape=(ODD,))
@@ -22,6 +22,15 @@ def test_tiles_and_slabs_change_no_value(case, key, monkeypatch):
     assert_same_draws(run(layout.draw), plain)
     monkeypatch.setattr(layout, "SLAB", 1000)
     assert_same_draws(run(layout.draw), plain)
+
+
+def test_solving_in_slabs_changes_no_value_at_any_positions(key, monkeypatch):
+    dist, stream = jv.Logistic(np.arange(ODD) % 2.0), Stream.of(key).replace(shape=(ODD,))
+    run = lambda draw: jax.jit(relaxed(lambda d, s: draw(d, s)))(dist, stream)
+    solved = run(layout.solve)
+    monkeypatch.setattr(layout, "SLAB", 1000)
+    assert_same_draws(run(layout.solve), solved)
+    assert_same_draws(run(lambda d, s: layout.solve(d, s.take(np.arange(ODD)[::-1])))[::-1], solved)
 
 
 @pytest.mark.parametrize(("slab", "shape"), [(2**20, (ODD,)), (1000, (ODD,)), (1000, (7, 1200))])

@@ -61,7 +61,13 @@ def test_a_fault_raises_or_is_reported(key, target, bound, squeeze, message):
         draw()
     x, info = draw(return_info=True)
     assert info.bound_violations == np.isnan(x).sum() > 0
+    np.testing.assert_array_equal(np.isnan(jax.jit(draw)()), np.isnan(x))
     np.testing.assert_array_equal(info.accepted, ~np.isnan(x))
+
+
+def test_a_violation_raises_under_grad_too(key):
+    with pytest.raises(ValueError, match="log_bound is too small"):
+        jax.grad(lambda bound: jv.rejection(key, log_beta, jv.Uniform(), bound, 300).sum())(0.0)
 
 
 def test_a_violation_under_jit_gives_nan_in_its_own_draws(key):

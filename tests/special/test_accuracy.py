@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import jaxvariates as jv
-from jaxvariates.special import control, elementary, level, normal, wide
+from jaxvariates.special import arrays, control, elementary, level, normal, wide
 from jaxvariates.special.log_gamma import poisson_shape
 
 mp.mp.dps = 40
@@ -126,3 +126,13 @@ def test_count_functions_keep_the_low_bits_of_two_billion():
     law = jv.Hypergeometric(good, bad, draws)
     np.testing.assert_allclose(law.log_prob(k[1]), float(urn(int(k[1]))), atol=1e-5)
     np.testing.assert_allclose(law.log_sf(k[1]), log_tail(urn, k[1] + 0.5, 1.2e4, 1), atol=1e-5)
+
+
+def test_neighbours_are_the_next_normal_floats(dtype):
+    info = np.finfo(dtype)
+    x = np.array([0.0, -0.0, 1, -1, 0.3, -(2.0**60), info.max, -info.max, np.inf, -np.inf, np.nan], dtype)
+    for direction in (1, -1):
+        with np.errstate(over="ignore"):
+            expected = np.where(np.isfinite(x), np.nextafter(x, x.dtype.type(direction * np.inf)), x)
+        expected[:2] = direction * info.tiny
+        np.testing.assert_array_equal(jax.jit(arrays.neighbour, static_argnums=1)(x, direction), expected)
