@@ -144,6 +144,7 @@ def rows() -> Iterator[Row]:
         yield Row(
             "methods", f"{method}, 1,000 weights", lambda m=method: _table(m, 1000), {"jax.random": target}
         )
+        yield Row("methods", f"{method}, 10^6 weights", lambda m=method: _table(m, 10**6))
         for power in (5, 6, 7):
             yield Row(
                 "set-up, ns a weight",
@@ -237,7 +238,7 @@ def rows() -> Iterator[Row]:
         ),
         {"one normal": 1 / 3},
     )
-    for rate in (0.99, 0.5, 0.1, 0.01):
+    for rate in (0.99, 0.8, 0.5, 0.3, 0.1, 0.01):
         yield Row(
             "against an ideal",
             f"rejection at acceptance {rate}",

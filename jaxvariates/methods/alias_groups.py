@@ -2,6 +2,7 @@
 
 The items are dealt into groups of 16, each with an alias table of its own. These are all built at once
 by plain arithmetic, and leave the costly pairing to a table of the groups, which fits in the cache.
+An item's probability is right to about 30 roundings of its dtype, and a zero weight is never drawn.
 """
 
 import functools

@@ -76,7 +76,7 @@ def _two_regimes(
     def later_round(stream: Stream, number: Array, own: tuple) -> Array:
         small, *parameters = own
         far = small & (number == 1)  # A far tail is settled at once.
-        return patch(far, lambda: recurrence(*parameters).from_above(stream), propose(stream, *parameters))
+        return patch(far, lambda: recurrence(*parameters).from_above(stream), proposals(stream, *own))
 
     if stream.size <= engine.GATHER_ABOVE:  # One loop for it all compiles and starts sooner.
         return engine.resume(any_round, stream, None, engine.all_failed(stream, count_dtype()), 0)

@@ -119,38 +119,40 @@ def _urgency(cells: _Cells, total: Array) -> Array:
     return jnp.where(needed, log(error), -jnp.inf).astype(jnp.float32)
 
 
-def _refine(log_pdf: LogPdf, cells: _Cells) -> tuple[_Cells, Array]:
+def _refine(log_pdf: LogPdf, edges: Array, known: Array) -> tuple[_Cells, Array]:
     """Halve the cells with the greatest errors. Gives them in order, and the slot that each was in.
 
-    A left half stays in its slot, and a right one is appended. The table's last row links each cell to
-    the next, and the last cell to the last slot, which stays empty.
+    The first steps measure the cells between `edges` whose `known` mass is NaN. After them, a left half
+    stays in its slot, and a right one is appended. The table's last row links each cell to the next, and
+    the last cell to the last slot, which stays empty.
     """
-    dtype, first_free = cells.mass.dtype, cells.mass.size
-    capacity = first_free + by_width(dtype, 1536, 3584)
-    is_right = np.arange(2 * _SPLITS_A_STEP) >= _SPLITS_A_STEP
-    pair = np.tile(np.arange(_SPLITS_A_STEP, dtype=np.int32), 2)
+    dtype, count, batch = edges.dtype, known.size, 2 * _SPLITS_A_STEP
+    capacity, first_steps = count + by_width(dtype, 1536, 3584), -(-count // batch)
+    rank, last_step = np.arange(batch, dtype=np.int32), first_steps + 200
 
     def split(state: tuple) -> tuple:
-        steps_left, table = state
+        step, table = state
         linked = jnp.where(table[4] < capacity - 1, table[4], 0).astype(jnp.int32)
         total, last_used = reduce_together((jnp.add, table[2], 0), (jnp.maximum, linked, 0))
         urgent = lax.top_k(_urgency(_Cells(*table[:4]), total), _SPLITS_A_STEP)
         scores, index = (jnp.tile(x, 2) for x in urgent)
-        slots = last_used + 1 + pair
-        chosen = (scores > -jnp.inf) & (slots < capacity - 1)
-        a, b, link = lookup(table.ravel(), index + capacity * np.array([[0], [1], [4]], np.int32))
+        halving, slots = step >= first_steps, last_used + (1 + rank % _SPLITS_A_STEP)
+        index = jnp.where(halving, index, step * batch + rank)
+        a, b, mass, link = lookup(table.ravel(), index + capacity * np.array([[0], [1], [2], [4]], np.int32))
+        chosen = jnp.where(halving, (scores > -jnp.inf) & (slots < capacity - 1), jnp.isnan(mass))
+        is_left, is_right = halving & (rank < _SPLITS_A_STEP), halving & (rank >= _SPLITS_A_STEP)
         middle = a + 0.5 * (b - a)
-        halves = _measure(log_pdf, jnp.where(is_right, middle, a), jnp.where(is_right, b, middle))
-        rows = jnp.stack([*halves, jnp.where(is_right, link, slots.astype(dtype))])
+        cells = _measure(log_pdf, jnp.where(is_right, middle, a), jnp.where(is_left, middle, b))
+        rows = jnp.stack([*cells, jnp.where(is_left, slots.astype(dtype), link)])
         targets = jnp.where(chosen, jnp.where(is_right, slots, index), capacity)
         table = table.at[:, targets].set(rows, mode="drop", wrap_negative_indices=False)
-        return jnp.where(chosen[0], steps_left - 1, 0), table
+        return jnp.where(chosen[0] | ~halving, step + 1, last_step), table
 
-    links = np.r_[1:first_free, capacity - 1].astype(dtype)
-    blank = jnp.where(np.arange(5) < 2, cells.high[-1], np.array([0, 0, 0, 0, capacity - 1], dtype))
-    table = jnp.broadcast_to(blank[:, None], (5, capacity))
-    table = lax.dynamic_update_slice(table, jnp.stack([*cells, links]), (0, 0))
-    table = while_loop(lambda state: state[0] > 0, split, (jnp.int32(200), table))[1]
+    slots = np.arange(capacity, dtype=np.int32)
+    links = np.where(slots < count - 1, slots + 1, capacity - 1).astype(dtype)
+    masses = jnp.where(slots < count, lookup(known, slots), 0)
+    table = jnp.stack([lookup(edges, slots), lookup(edges, slots + 1), masses, 0 * links, links])
+    table = while_loop(lambda state: state[0] < last_step, split, (jnp.int32(0), table))[1]
 
     def follow_links(table: Array) -> Array:
         return scan(lambda i, _: (table[4, i].astype(jnp.int32), i), jnp.int32(0), None, capacity)[1]
@@ -199,14 +201,13 @@ def _undefined_near_mass(grid: Array, raw: Array, log_total: Array, bulk: tuple[
     return cond(jnp.sum(jnp.where(raw < jnp.inf, 0, jnp.ones_like(raw))) > 0, look, lambda: jnp.array(False))
 
 
-def _first_cells(log_pdf: LogPdf, seeds: list[Array], start: Array, end: Array, caps: Caps) -> _Cells:
-    """The cells between the seeds, none of them inside a cap. An even number of them vectorises."""
+def _first_edges(seeds: list[Array], start: Array, end: Array, caps: Caps) -> Array:
+    """The seeds in order, none of them inside a cap. An even number of cells vectorises."""
     spare = jnp.broadcast_to(start, 1 - sum(seed.size for seed in seeds) % 2)
     edges = jnp.clip(jnp.concatenate([*seeds, spare]), start, end)
     depth = (edges - caps.anchor[:, None]) / caps.reach[:, None]
     edges = jnp.where(jnp.any((depth > 0) & (depth < 1), axis=0), start, edges)
-    edges = _sorted(edges)
-    return _measure(log_pdf, edges[:-1], edges[1:])
+    return _sorted(edges)
 
 
 def build_mesh(
@@ -238,13 +239,10 @@ def build_mesh(
     caps, laws, cap_error, cap_diverges = find_caps(log_pdf, anchors, start, end)
     ladder = (4.0 ** np.arange(-peaks.octaves(dtype) // 2, peaks.octaves(dtype) // 2)).astype(dtype)
     seeds = [center + np.append(-ladder, ladder), surveyed, places, anchors, caps.anchor + caps.reach]
-    cells = _first_cells(log_pdf, seeds, start, end, caps)
-    cap = _cap_of(cells.low, cells.high, caps)
-    capped = take(laws.mass(jnp.ones((), dtype)), cap)
-    cells = cells._replace(
-        mass=jnp.where(cap < 0, cells.mass, capped), error=jnp.where(cap < 0, cells.error, 0)
-    )
-    cells, order = _refine(log_pdf, cells)
+    edges = _first_edges(seeds, start, end, caps)
+    cap = _cap_of(edges[:-1], edges[1:], caps)
+    capped = jnp.where(cap < 0, jnp.nan, lookup(laws.mass(jnp.ones((), dtype)), cap))
+    cells, order = _refine(log_pdf, edges, capped)
     cap = jnp.where(order < cap.size, take(cap, order), -1)
 
     below, above, errors = compensated_sums(jnp.stack([cells.mass, cells.mass[::-1], cells.error]))

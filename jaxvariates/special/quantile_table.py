@@ -13,7 +13,7 @@ from jaxvariates.special.arrays import Array, by_width, eps, lookup
 from jaxvariates.special.control import first_true, fori_loop
 from jaxvariates.special.elementary import across_few, log, polynomial
 from jaxvariates.special.level import Level
-from jaxvariates.special.mesh import LogPdf, integral, rough_integral, tolerance
+from jaxvariates.special.mesh import LogPdf, rough_integral, tolerance
 from jaxvariates.special.reductions import at_highest
 
 _PIECES = 256
@@ -49,7 +49,7 @@ class _Spans(NamedTuple):
 
     def tail(self, log_pdf: LogPdf, x: Array) -> Array:
         """The tail at x, which may lie a little outside its cell."""
-        part = integral(log_pdf, jnp.minimum(self.outer, x), jnp.maximum(self.outer, x))
+        part = rough_integral(log_pdf, self.outer, x)
         return self.start + jnp.where((x < self.outer) == _UPPER, part, -part)
 
 
