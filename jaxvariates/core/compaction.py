@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxvariates.special.arrays import Array, Shape
-from jaxvariates.special.control import cond, fori_loop, running_sum
+from jaxvariates.special.control import cond, fori_loop
+from jaxvariates.special.running import running_sum
 
 
 def chunk_width(size: int) -> int:

@@ -15,8 +15,9 @@ from jaxvariates.methods.alias_groups import deal
 from jaxvariates.methods.tables import Table, check_table, check_weights, cumulative_shares, in_units
 from jaxvariates.special import wide
 from jaxvariates.special.arrays import Array, Shape, count_dtype, lookup, relaxed
-from jaxvariates.special.control import first_true, running_sum, stored
+from jaxvariates.special.control import first_true, stored
 from jaxvariates.special.level import Level
+from jaxvariates.special.running import running_sum
 from jaxvariates.special.wide import Wide
 
 # Beyond this many weights a single table outgrows the cache. The draws for a key depend on it.

@@ -18,8 +18,9 @@ from jaxvariates.core.stream import Stream, gather
 from jaxvariates.methods.tables import Table, check_count, check_table, check_weights, cumulative_shares
 from jaxvariates.special import wide
 from jaxvariates.special.arrays import Array, Shape, count_dtype, lookup, relaxed
-from jaxvariates.special.control import first_true, running_sum
+from jaxvariates.special.control import first_true
 from jaxvariates.special.level import Level
+from jaxvariates.special.running import running_sum
 from jaxvariates.special.wide import Wide
 
 # Up to this many weights, comparing with all of them beats any table.

@@ -15,12 +15,13 @@ from jax import lax
 
 from jaxvariates.special import peaks
 from jaxvariates.special.arrays import Array, by_width, eps, lookup, neighbour, take
-from jaxvariates.special.cells import at_edges, cell_of, compensated_sums
-from jaxvariates.special.control import cond, scan, while_loop
-from jaxvariates.special.elementary import log, masked_log
+from jaxvariates.special.cells import at_edges, compensated_sums
+from jaxvariates.special.control import scan, while_loop
+from jaxvariates.special.elementary import log
 from jaxvariates.special.poles import Caps, PowerLaw, find_caps
 from jaxvariates.special.quadrature import gauss_legendre, scaled_nodes, weighted_sum
-from jaxvariates.special.reductions import at_highest, reduce_together
+from jaxvariates.special.reductions import reduce_together
+from jaxvariates.special.survey import first_edges, survey, undefined_near_mass
 
 LogPdf = Callable[[Array], Array]
 GAUSS = gauss_legendre(8)
@@ -163,53 +164,6 @@ def _refine(log_pdf: LogPdf, edges: Array, known: Array) -> tuple[_Cells, Array]
     return _Cells(*jnp.take(table, order, axis=1, mode="clip")[:4]), order
 
 
-def _sorted(x: Array) -> Array:
-    """On a CPU, `top_k` of all but one is twice as fast as `sort`."""
-    return 0 - lax.top_k(jnp.append(0 - x, -jnp.inf), x.size)[0]
-
-
-def _survey(log_pdf: LogPdf, grid: Array, values: Array) -> tuple[Array, Array, Array, Array]:
-    """Edges that share out the mass that the scan saw, edges round sharp peaks, shift and mode."""
-    beside, places, heights = peaks.climb(log_pdf, grid, values, 48, sharpness=0.02)
-    log_masses = values + masked_log(jnp.diff(grid, append=grid[-1:]))
-    log_masses = jnp.max(log_masses.reshape(-1, peaks.SCAN_BLOCK), axis=1)
-    heights = jnp.where(jnp.isfinite(heights), heights, -jnp.inf)
-    spikes = heights + log(neighbour(places, 1) - places)
-    levels = jnp.concatenate([log_masses + 6, spikes])
-    (shift,) = at_highest(levels, levels)
-    shares = compensated_sums(jnp.exp((log_masses - shift) / 3)[None])[0]
-    targets = shares[-1] * np.linspace(0, 1 - 1e-6, 160).astype(grid.dtype)
-    by_mass = take(grid, (cell_of(shares, targets) + 1) * peaks.SCAN_BLOCK)
-    (mode,) = at_highest(heights, places)
-    return jnp.concatenate([by_mass, *beside]), places, shift, mode
-
-
-def _undefined_near_mass(grid: Array, raw: Array, log_total: Array, bulk: tuple[Array, Array]) -> Array:
-    """Whether NaN or inf borders on real density. Far out, they are overflow and count as zero."""
-
-    def look() -> Array:
-        undefined, width = ~(raw < jnp.inf), bulk[1] - bulk[0]
-        borders = (undefined[:-2] | undefined[2:]) & ~undefined[1:-1]
-        near = jnp.clip(grid, bulk[0] - 100 * width, bulk[1] + 100 * width)
-        beside, extent, everywhere = reduce_together(
-            (jnp.maximum, jnp.where(borders, raw[1:-1], -jnp.inf), -np.inf),
-            (jnp.add, jnp.where(undefined[2:], near[2:] - near[1:-1], 0), 0),
-            (jnp.logical_and, jnp.isnan(raw[1:-1]), True),
-        )
-        return everywhere | (beside + log(width) - log_total > -14) & (extent > 1e-6 * width)
-
-    return cond(jnp.sum(jnp.where(raw < jnp.inf, 0, jnp.ones_like(raw))) > 0, look, lambda: jnp.array(False))
-
-
-def _first_edges(seeds: list[Array], start: Array, end: Array, caps: Caps) -> Array:
-    """The seeds in order, none of them inside a cap. An even number of cells vectorises."""
-    spare = jnp.broadcast_to(start, 1 - sum(seed.size for seed in seeds) % 2)
-    edges = jnp.clip(jnp.concatenate([*seeds, spare]), start, end)
-    depth = (edges - caps.anchor[:, None]) / caps.reach[:, None]
-    edges = jnp.where(jnp.any((depth > 0) & (depth < 1), axis=0), start, edges)
-    return _sorted(edges)
-
-
 def build_mesh(
     raw_log_pdf: LogPdf, low: Array, high: Array, center: Array, breakpoints: Array
 ) -> tuple[Mesh, tuple[Array, Array], PowerLaw]:
@@ -227,7 +181,7 @@ def build_mesh(
     grid = peaks.scan_grid(center, start, end)
     raw = raw_log_pdf(grid)
     values = jnp.where(raw < jnp.inf, raw, -jnp.inf)
-    surveyed, places, shift, mode = _survey(raw_log_pdf, grid, values)
+    surveyed, places, shift, mode = survey(raw_log_pdf, grid, values)
 
     def log_pdf(x: Array) -> Array:
         value = raw_log_pdf(x)
@@ -239,7 +193,7 @@ def build_mesh(
     caps, laws, cap_error, cap_diverges = find_caps(log_pdf, anchors, start, end)
     ladder = (4.0 ** np.arange(-peaks.octaves(dtype) // 2, peaks.octaves(dtype) // 2)).astype(dtype)
     seeds = [center + np.append(-ladder, ladder), surveyed, places, anchors, caps.anchor + caps.reach]
-    edges = _first_edges(seeds, start, end, caps)
+    edges = first_edges(seeds, start, end, caps)
     cap = _cap_of(edges[:-1], edges[1:], caps)
     capped = jnp.where(cap < 0, jnp.nan, lookup(laws.mass(jnp.ones((), dtype)), cap))
     cells, order = _refine(log_pdf, edges, capped)
@@ -259,7 +213,7 @@ def build_mesh(
     error, escaping = (worst + cap_error) / total, escaping / total
     # A log-density this large carries rounding noise that no quadrature can remove.
     allowed = jnp.maximum(0.5 * tolerance(dtype), eps(dtype) * jnp.abs(shift) / 50)
-    undefined = _undefined_near_mass(grid, raw, shift + log(total), (bulk_low, bulk_high))
+    undefined = undefined_near_mass(grid, raw, shift + log(total), (bulk_low, bulk_high))
     status = jnp.int32(Status.OK.value)
     for fault, found in (  # The last that is found is the cause.
         (Status.INACCURATE, ~(error <= jnp.minimum(allowed, 1e-3))),

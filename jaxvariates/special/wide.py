@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvariates.special.arrays import Array, lookup
-from jaxvariates.special.control import accumulate
+from jaxvariates.special.running import accumulate
 
 
 class Wide(NamedTuple):

@@ -33,6 +33,14 @@ def test_solving_in_slabs_changes_no_value_at_any_positions(key, monkeypatch):
     assert_same_draws(run(lambda d, s: layout.solve(d, s.take(np.arange(ODD)[::-1])))[::-1], solved)
 
 
+@pytest.mark.parametrize(("slab", "size"), [(2**20, ODD), (1000, ODD + 2)])
+def test_rejection_in_tiles_or_slabs_draws_as_it_does_with_a_record(key, slab, size, monkeypatch):
+    monkeypatch.setattr(layout, "SLAB", slab)
+    bounds = np.linspace(0, 2, size, dtype=np.float32)
+    draw = lambda **options: jv.rejection(key, lambda x: -x, jv.Uniform(), bounds, **options)
+    assert_same_draws(draw(), draw(return_info=True)[0])
+
+
 @pytest.mark.parametrize(("slab", "shape"), [(2**20, (ODD,)), (1000, (ODD,)), (1000, (7, 1200))])
 def test_tiles_and_slabs_change_no_gradient(key, slab, shape, monkeypatch):
     monkeypatch.setattr(layout, "SLAB", slab)

@@ -7,7 +7,7 @@ import pytest
 from scipy import special
 
 import jaxvariates as jv
-from jaxvariates.special import arrays, control, elementary, level, normal, wide
+from jaxvariates.special import arrays, elementary, level, normal, running, wide
 from jaxvariates.special.log_gamma import poisson_shape
 
 mp.mp.dps = 40
@@ -42,7 +42,7 @@ def test_wide_products_and_sums_are_exact(size):
     products = wide.product(jax.numpy.asarray(x), jax.numpy.asarray(y))
     np.testing.assert_array_equal(joined(products), x.astype(np.uint64) * y)
     np.testing.assert_array_equal(joined(products.cumsum()), np.cumsum(joined(products)))
-    np.testing.assert_array_equal(control.running_sum(jax.numpy.asarray(x)), np.cumsum(x, dtype=np.uint32))
+    np.testing.assert_array_equal(running.running_sum(jax.numpy.asarray(x)), np.cumsum(x, dtype=np.uint32))
 
 
 def test_normal_quantile_at_every_depth(dtype):
