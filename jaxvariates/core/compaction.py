@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvariates.special.arrays import Array, Shape
-from jaxvariates.special.control import cond, fori_loop
+from jaxvariates.special.arrays import Array, Shape, lookup
+from jaxvariates.special.control import cond, first_true, fori_loop
 from jaxvariates.special.running import running_sum
 
 
@@ -26,33 +26,37 @@ def pack(mask: Array) -> Array:
 
 
 class Selection(NamedTuple):
-    """The first `count` of `positions` are flat positions in `shape`; the rest are out of range."""
+    """`count` flat positions in `shape`.
 
-    positions: Array
+    chunk(i) gives `width` of them from the i-th on, out of range past the last, and any one that is real.
+    """
+
+    chunk: Callable[[Array], tuple[Array, Array]]
+    width: int
     count: Array
     shape: Shape
 
     def fill(self, compute: Callable[[Array], Array], values: Array) -> Array:
         size = math.prod(self.shape)
-        width, first = self.positions.size - size, self.positions[0]
 
-        def fill_chunk(chunk: Array, flat: Array) -> Array:
-            index = lax.dynamic_slice(self.positions, (chunk * width,), (width,))
-            computed = compute(jnp.where(index < size, index, first))
+        def fill_chunk(number: Array, flat: Array) -> Array:
+            index, spare = self.chunk(number * self.width)
+            computed = compute(jnp.where(index < size, index, spare))
             return flat.at[index].set(computed, mode="drop", wrap_negative_indices=False)
 
         flat = values.reshape((size, *values.shape[len(self.shape) :]))
-        chunks = lax.div(self.count + (width - 1), np.int32(width))
+        chunks = lax.div(self.count + (self.width - 1), np.int32(self.width))
         return fori_loop(chunks, fill_chunk, flat).reshape(values.shape)
 
 
-def select(words: Array, shape: Shape, rare: bool = False) -> Selection:
+def select(words: Array, shape: Shape) -> Selection:
     """The positions of a packed mask.
 
     The running sum is over 1/32 of the array, and the scatters stop with the fullest word.
     """
     size = math.prod(shape)
-    padded = size + chunk_width(size // 16 if rare and size > 1024 else size)
+    width = chunk_width(size)
+    padded = size + width
     counts = lax.population_count(words).astype(jnp.int32)
     ends = running_sum(counts)
 
@@ -66,19 +70,40 @@ def select(words: Array, shape: Shape, rare: bool = False) -> Selection:
 
     fullest = jnp.max(counts.astype(jnp.float32)).astype(jnp.int32)  # In floats, it compiles sooner.
     positions = fori_loop(fullest, place, (words, jnp.full(padded, size, jnp.int32)))[1]
-    return Selection(positions, ends[-1], shape)
+    first = positions[0]
+    return Selection(lambda i: (lax.dynamic_slice(positions, (i,), (width,)), first), width, ends[-1], shape)
+
+
+def _select_few(words: Array, shape: Shape) -> Selection:
+    """As `select`, in narrower chunks. Each position is searched for, so no list of them is stored."""
+    size = math.prod(shape)
+    width = chunk_width(size // 16 if size > 1024 else size)
+    ends = running_sum(lax.population_count(words).astype(jnp.int32))
+
+    def chunk(start: Array) -> tuple[Array, Array]:
+        rank = start + jnp.arange(width, dtype=jnp.int32)
+        word = first_true(lambda i: lookup(ends, i) > rank, words.size, rank.shape)
+        bits, later = lookup(words, word), lookup(ends, word) - rank
+        row = jnp.zeros_like(word)
+        for step in (16, 8, 4, 2, 1):  # The highest row with `later` bits set from there up.
+            above = lax.population_count(bits >> (row + step).astype(jnp.uint32)).astype(jnp.int32)
+            row = jnp.where(above >= later, row + step, row)
+        index = jnp.where(later > 0, row * words.size + word, size)
+        return index, index[0]
+
+    return Selection(chunk, width, ends[-1], shape)
 
 
 def fill_where(mask: Array, compute: Callable[[Array], Array], values: Array, rare: bool = False) -> Array:
     """Replace values where `mask` holds by compute(flat positions), a chunk at a time.
 
-    `values` may have event axes after those of the mask. Spare slots in a chunk repeat the first
-    position, so `compute` only ever sees positions that were asked for. For `rare` positions, each
-    of them costly, the chunks are narrower.
+    `values` may have event axes after those of the mask. Spare slots in a chunk repeat a real
+    position, so `compute` only ever sees positions that were asked for. `rare` suits a few positions,
+    each of them costly.
     """
     if mask.size == 0:
         return values
     if mask.size == 1:
         first = jnp.zeros(1, jnp.int32)
         return cond(jnp.any(mask), lambda: compute(first).reshape(values.shape), lambda: values)
-    return select(pack(mask), mask.shape, rare).fill(compute, values)
+    return (_select_few if rare else select)(pack(mask), mask.shape).fill(compute, values)

@@ -52,15 +52,18 @@ def test_a_short_batch_under_vmap(key):
     assert_same_draws(jax.vmap(law.sample)(keys)[-1], law.sample(keys[-1]))
 
 
-def test_fill_where_sees_only_the_positions_asked_for():
+@pytest.mark.parametrize("size", [5, 1001])
+@pytest.mark.parametrize("rare", [False, True])
+def test_fill_where_sees_only_the_positions_asked_for(size, rare):
     fill = jax.jit(
         lambda mask: fill_where(
-            mask, lambda index: jnp.where(jnp.all(mask[index]), index, -2), jnp.full(1001, -1)
+            mask, lambda index: jnp.where(jnp.all(mask[index]), index, -2), jnp.full(size, -1), rare
         )
     )
-    for share in (0, 0.01, 0.6, 1):
-        mask = np.random.default_rng(0).random(1001) < share
-        np.testing.assert_array_equal(fill(mask), np.where(mask, np.arange(1001), -1))
+    masks = np.random.default_rng(0).random(size) < np.array([[0], [0.01], [0.6], [1]])
+    expected = np.where(masks, np.arange(size), -1)
+    np.testing.assert_array_equal([fill(mask) for mask in masks], expected)
+    np.testing.assert_array_equal(jax.vmap(fill)(masks), expected)
 
 
 def test_one_draw_under_scan_and_vmap(key):
