@@ -224,7 +224,13 @@ def rows() -> Iterator[Row]:
     for family in FAMILIES:
         scalars = ", ".join(f"{p:g}" for p in family.parameters if np.ndim(p) == 0)
         name = f"{family.name}({scalars})" if family.width == 1 else family.name
-        yield Row("float32", name, lambda f=family: _contenders(f, "float32", False), family.targets)
+        yield Row(
+            "float32",
+            name,
+            lambda f=family: _contenders(f, "float32", False),
+            family.targets,
+            cold_starts=3 if family.jax else 1,
+        )
         if family.varied:
             targets = GAMMA_LIKE if family.name == "Gamma" else family.targets
             yield Row(

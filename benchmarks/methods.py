@@ -202,6 +202,7 @@ def rows() -> Iterator[Row]:
             "SciPy": unuran(pinv),
         },
         {"SciPy": 3},
+        cold_starts=3,
     )
     yield Row(
         "methods",
@@ -219,6 +220,7 @@ def rows() -> Iterator[Row]:
             "SciPy": plain(pinv, size=1, dtype="float64"),
         },
         {"SciPy": 1},
+        cold_starts=3,
     )
     yield Row("set-up, ns a density", "1,000 densities under vmap, 1,000 draws each", _thousand_densities)
     mixture = RNG.random((3, 1000), np.float32) + 0.1

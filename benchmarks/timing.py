@@ -28,13 +28,17 @@ class Contender:
 
 @dataclasses.dataclass
 class Row:
-    """`targets` maps a peer to the least speed ratio that we aim for."""
+    """`targets` maps a peer to the least speed ratio that we aim for.
+
+    The first call is the median of `cold_starts` timings, each with JAX's caches emptied.
+    """
 
     section: str
     name: str
     contenders: Callable[[], dict[str, Contender]]
     targets: dict[str, float] = dataclasses.field(default_factory=dict)
     x64: bool = False
+    cold_starts: int = 1
 
 
 def jitted(function: Callable, *arguments: Any, **options: Any) -> Contender:
@@ -86,19 +90,23 @@ def _on_one_core(call: Callable[[], Any]) -> float:
         pin(cores)
 
 
+def _cold_start(contenders: dict[str, Contender]) -> dict[str, float]:
+    jax.clear_caches()
+    return {name: seconds(lambda c=c: c.prepare()())[0] for name, c in contenders.items()}
+
+
 def measure(row: Row, rounds: int) -> dict:
     with jax.enable_x64(row.x64):
         contenders, calls, results = row.contenders(), {}, {}
+        starts = [_cold_start(contenders) for _ in range(row.cold_starts)]
         for name, contender in contenders.items():
-            first_set_up, _ = seconds(contender.prepare)
             set_up, calls[name] = seconds(contender.prepare)
-            first_call = first_set_up + seconds(calls[name])[0]
             results[name] = {
                 "dtype": contender.dtype,
                 "exact": contender.exact,
                 "size": contender.size,
                 "set_up_s": set_up,
-                "first_call_s": first_call,
+                "first_call_s": np.median([start[name] for start in starts]),
             }
         times: dict[str, list[float]] = {name: [] for name in calls}
         one_core = []
