@@ -76,13 +76,13 @@ def _summary(rows: list[dict]) -> list[str]:
                 f"- Geometric mean of {len(ratios)} {text}: "
                 f"**{np.exp(np.mean(np.log(list(ratios.values())))):.2f}x**. Rows lost: {lost}."
             )
-    families = [row for row in rows if row["section"] == "float32" and "jax.random" in row["results"]]
+    families = [r for r in rows if r["section"] in ("float32", "float64") and "jax.random" in r["results"]]
     if families:
         late = []
         for row in families:
             ours, peer = (row["results"][who]["first_call_s"] for who in (OURS, "jax.random"))
             if ours > max(0.5, 1.5 * peer):
-                late.append(f"{row['name']} {ours / peer:.2f}x")
+                late.append(f"{row['section']} {row['name']} {ours / peer:.2f}x")
         lines.append(f"- First calls over 0.5 s and over 1.5x `jax.random`'s: {', '.join(late) or 'none'}.")
     return lines
 
