@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint notebooks wheel bench peers certify
+.PHONY: demo test test-heavy guard test-all lint notebooks wheel bench peers certify
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python -m jaxvariates $(ARGS)
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --compile-quickly --ignore tests/released $(ARGS)
+
+test-heavy: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2 --compile-quickly -m "heavy and not slow" $(ARGS)
+
+guard: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2 tests/released $(ARGS)
 
 test-all: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 -m "" $(ARGS)

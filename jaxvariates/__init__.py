@@ -40,6 +40,7 @@ from jaxvariates.distributions.gamma_family import (
     Maxwell,
 )
 from jaxvariates.distributions.mixtures import Compound, Mixture
+from jaxvariates.distributions.multivariate_normal import MultivariateNormal
 from jaxvariates.distributions.noncentral import NoncentralChiSquared, NoncentralF
 from jaxvariates.distributions.normal_family import HalfNormal, InverseGaussian, LogNormal, Normal
 from jaxvariates.distributions.piecewise import Histogram, PiecewiseLinear
@@ -50,12 +51,7 @@ from jaxvariates.distributions.truncated import Truncated
 from jaxvariates.distributions.user_cdf import from_cdf
 from jaxvariates.distributions.user_density import from_log_pdf, from_pdf, from_quantile
 from jaxvariates.distributions.user_pmf import from_log_pmf
-from jaxvariates.distributions.vectors import (
-    Dirichlet,
-    Multinomial,
-    MultivariateHypergeometric,
-    MultivariateNormal,
-)
+from jaxvariates.distributions.vectors import Dirichlet, Multinomial, MultivariateHypergeometric
 from jaxvariates.methods.alias import alias, alias_table
 from jaxvariates.methods.bound_search import find_log_bound
 from jaxvariates.methods.box_muller import box_muller

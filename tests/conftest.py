@@ -1,6 +1,7 @@
 """Every test runs under strict dtype and rank promotion."""
 
 import os
+import tempfile
 
 import jax
 import pytest
@@ -9,14 +10,26 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
-def pytest_configure(config):
-    """Nearly all the time goes on compiling, so the quick suite has LLVM optimise less.
+def pytest_addoption(parser):
+    parser.addoption("--compile-quickly", action="store_true", help="lower LLVM's optimisation level")
 
-    `make test-all`, the demo, the notebooks and the battery compile as a user's program does.
+
+def pytest_configure(config):
+    """Nearly all the time goes on compiling, so `make test` and `make test-heavy` have LLVM optimise less.
+
+    The guard, `make test-all`, the demo, the notebooks and the battery compile as a user's program does.
     """
-    if config.option.markexpr == "not slow":
+    if config.option.compile_quickly:
         older_emitters = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + older_emitters)
+    # A program that one test has compiled serves the other modules and the other worker too.
+    if not jax.config.jax_compilation_cache_dir:
+        if not hasattr(config, "workerinput"):
+            folder = tempfile.TemporaryDirectory()
+            config.add_cleanup(folder.cleanup)
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = folder.name
+        jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture

@@ -11,6 +11,10 @@ def slow(*values, id=None):
     return pytest.param(*values, marks=pytest.mark.slow, id=id)
 
 
+def heavy(*values, id=None):
+    return pytest.param(*values, marks=pytest.mark.heavy, id=id)
+
+
 def fit_pvalues(samples, cdf):
     """Kolmogorov-Smirnov and a tail count for each column, spreading each draw over its rounding."""
     samples = np.asarray(samples)
