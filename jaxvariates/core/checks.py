@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvariates.special import wide
-from jaxvariates.special.arrays import Array, Shape, has_failed, is_float, is_integer, is_traced, known
+from jaxvariates.special.arrays import Array, Shape, flag, is_float, is_integer, is_symbolic, is_traced
 from jaxvariates.special.wide import Wide
 
 # Positions are gathered by int32 indices, with room for padding.
 MAX_POSITIONS = 2**31 - 2**20
+# A traced sample may be made of this many pieces of that size.
+_MOST_PIECES = 64
 
 
 def check_key(key: Any) -> Array:
@@ -32,6 +34,14 @@ def check_key(key: Any) -> Array:
     return key
 
 
+def consumed(key: Array) -> Array:
+    """Under `jax.debug_key_reuse`, mark the key as used, which reading its data does not, and give a copy."""
+    if not flag("jax_debug_key_reuse") or key.dtype == np.uint32:
+        return key
+    jax.random.bits(key)
+    return jax.random.clone(key)
+
+
 def check_shape(shape: Any) -> Shape:
     if is_traced(shape):
         raise TypeError(
@@ -39,19 +49,28 @@ def check_shape(shape: Any) -> Shape:
             "a fixed number and mask the rest."
         )
     try:
-        lengths = shape if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)
-        checked = tuple(operator.index(length) for length in lengths)
+        lengths = (
+            shape
+            if isinstance(shape, tuple | list) or not is_symbolic((shape,)) and np.ndim(shape)
+            else (shape,)
+        )
+        checked = tuple(n if is_symbolic((n,)) else operator.index(n) for n in lengths)
     except TypeError:
         raise TypeError(f"shape must be an int or a tuple of ints, but got {shape!r}.") from None
-    if any(length < 0 for length in checked):
+    if not is_symbolic(checked) and any(length < 0 for length in checked):
         raise ValueError(f"shape must have no negative length, but got {checked}.")
     return checked
 
 
-def check_size(shape: Shape) -> None:
-    if math.prod(shape) > MAX_POSITIONS:
+def check_size(shape: Shape, sharding: Any = None) -> None:
+    """A traced program is only a description, and may be split among devices later, so it may be larger."""
+    if is_symbolic(shape) or math.prod(shape) <= MAX_POSITIONS:
+        return
+    limit = _MOST_PIECES * MAX_POSITIONS if is_traced(jax.lax.iota(np.int32, 1)) else MAX_POSITIONS
+    names = () if sharding is None else jax.tree.leaves(tuple(sharding.spec))
+    if math.prod(shape) > limit * math.prod(sharding.mesh.shape[name] for name in names):
         raise ValueError(
-            f"shape {shape} is too large: the limit for one call is {MAX_POSITIONS} variates. Draw "
+            f"shape {shape} is too large: the limit for one call is {limit} variates on each device. Draw "
             "in chunks with offset=, or use jaxvariates.expectation."
         )
 
@@ -84,14 +103,3 @@ def check_offset(offset: Any) -> Wide | None:
     if not 0 <= rows <= 2**63:
         raise ValueError(f"offset must be in [0, 2^63], but got {rows}.")
     return wide.constant(rows) if rows else None
-
-
-def check_result(dist: Any, result: Array, argument: Array = 0.0) -> Array:
-    """Outside jit, raise if a law that can fail with valid parameters has done so."""
-    causes = dict.fromkeys(part._failure for part in dist._parts() if part._failure)
-    shows_failure = is_float(result) or jnp.issubdtype(result.dtype, jnp.signedinteger)
-    if causes and shows_failure and not is_traced((result, argument)):
-        failed = jnp.any(has_failed(result)) & ~jnp.any(jnp.isnan(argument))
-        if known(failed):
-            raise ValueError(f"{dist._name} could not give every value. {' '.join(causes)}")
-    return result

@@ -24,13 +24,19 @@ from jaxvariates.special.arrays import (
 
 @dataclasses.dataclass(frozen=True)
 class Constraint:
-    """`safe` stands in for a bad traced value, so that no loop ever sees one."""
+    """`safe` stands in for a bad traced value, so that no loop ever sees one.
+
+    With `finite_stand_in`, infinity becomes a number so large that the law equals its limit to rounding.
+    An `excluded_end` of a range of integers may lie one past the greatest, and is then held unsigned.
+    """
 
     text: str
     holds: Callable[[Array], Array]
     safe: Any
     rank: int = 0
     integer: bool = False
+    finite_stand_in: bool = False
+    excluded_end: bool = False
 
     def but(self, **changes: Any) -> "Constraint":
         return dataclasses.replace(self, **changes)
@@ -46,6 +52,10 @@ class Relation(NamedTuple):
 real = Constraint("finite", lambda x: abs(x) < math.inf, 0)
 bound = Constraint("a number or an infinity", lambda x: abs(x) <= math.inf, 0)
 positive = Constraint("positive and finite", lambda x: (x >= tiny(x)) & (x < math.inf), 1)
+positive_or_zero = Constraint("positive or zero, and finite", lambda x: (x > -tiny(x)) & (x < math.inf), 1)
+positive_or_infinite = Constraint("positive", lambda x: x >= tiny(x), 1)
+positive_or_edge = Constraint("positive or zero", lambda x: x > -tiny(x), 1)
+degrees_of_freedom = positive_or_infinite.but(finite_stand_in=True)
 non_negative = Constraint("non-negative and finite", lambda x: (x >= 0) & (x < math.inf), 1)
 probability = Constraint("in [0, 1]", lambda x: (x >= 0) & (x <= 1), 0.5)
 positive_probability = Constraint("in (0, 1]", lambda x: (x >= tiny(x)) & (x <= 1), 0.5)
@@ -104,6 +114,14 @@ def checked(value: Any, constraint: Constraint, dtype: np.dtype, owner: str, nam
         raise ValueError(f"{owner}: {name} must be {form}, not empty, but has shape {array.shape}.")
     given = known(array)
     dtype = count_dtype() if constraint.integer else dtype
+    if constraint.excluded_end:
+        unsigned, end = np.dtype(f"u{dtype.itemsize}"), np.iinfo(dtype).max + 1
+        if (
+            array.dtype == unsigned
+            if given is None
+            else (given.min(initial=0) >= 0 and given.max(initial=0) == end)
+        ):
+            return array.astype(unsigned)
     if given is None:
         if not constraint.integer:
             return jax.lax.convert_element_type(array, dtype)

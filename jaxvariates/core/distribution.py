@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvariates.core import evaluation, sampling
+from jaxvariates.core import evaluation, sampling, smoothness
 from jaxvariates.core.parameters import Parameterized
 from jaxvariates.core.stream import Stream
 from jaxvariates.special import level as levels
@@ -28,7 +28,7 @@ from jaxvariates.special.arrays import (
     on_flat,
     saturate,
 )
-from jaxvariates.special.derivatives import UnsupportedError, implicit, refuse
+from jaxvariates.special.derivatives import UnsupportedError, implicit, no_pathwise_gradient, refuse
 from jaxvariates.special.elementary import masked_log
 from jaxvariates.special.level import Level, Tails
 
@@ -49,10 +49,14 @@ class Distribution(Parameterized):
     (5,)
     """
 
-    # Why draws from valid parameters might still fail, for the error raised outside jit.
-    _failure: ClassVar[str] = ""
+    # The functions that may fail although the parameters are valid. `_explain` then says why.
+    _fails_in: ClassVar[tuple[str, ...]] = ()
+    # For a law whose tails are numerical, the least that it resolves.
+    _least_tail = 0.0
     # Whether a draw costs less than gathering a position would.
     _cheap = False
+    # Whether the density has no jump or pole inside the support.
+    _smooth = False
     # The slabs to draw a large sample in, so that the working arrays stay under three times its size.
     _slabs = 1
 
@@ -171,10 +175,14 @@ class Distribution(Parameterized):
             return roots.solve_integer(fixed._tails, target, guess, low, high)
         low, high = (jnp.asarray(end, level.p.dtype) for end in fixed._support())
         density = fixed._log_density if self._kind == "continuous" else None
-        x = roots.solve_real(fixed._tails, density, target, fixed._guess(target), low, high)
+        x = roots.solve_real(fixed._tails, density, target, fixed._guess(target), low, high, self._smooth)
+        message = no_pathwise_gradient(f"{self._name} has atoms")
         if density or self._defines("cdf"):
-            return implicit(self, x, level)
-        return refuse(x, self, no_pathwise_gradient(f"{self._name} has atoms"))
+            x = implicit(self, x, level)
+            if self._has_atom() is False:
+                return x
+            return refuse(x, self, message, lambda inputs, _: inputs[0]._log_atom(inputs[1]) > -jnp.inf, x)
+        return refuse(x, self, message)
 
     def _guess(self, level: Level) -> Array:
         return normal.deep_quantile(level)
@@ -202,6 +210,22 @@ class Distribution(Parameterized):
             return self._log_density(x)
         return jnp.full(jnp.shape(x), -jnp.inf, self._real)
 
+    def _explain(self) -> str | None:
+        """The cause of a failure and the offending value, if this very law is at fault."""
+        return None
+
+    def _has_atom(self) -> Array:
+        """Where a law of the continuous kind may have an atom, because a parameter is on its edge."""
+        found: Array = False
+        for name, child in self._children():
+            if isinstance(child, Distribution) and (own := child._has_atom()) is not False:
+                found |= ~self._all_in_position(name, ~jnp.asarray(own))
+        return found
+
+    def _nearest_atom(self, x: Array) -> Array:
+        """Of the atoms that `_has_atom` tells of, the one nearest to x; NaN if there is none."""
+        return jnp.full(jnp.shape(x), jnp.nan, self._real)
+
     def _has_gap(self) -> Array:
         """Whether this law leaves a stretch with no density in between its mass."""
         return False
@@ -219,9 +243,24 @@ class Distribution(Parameterized):
 
     def _guard(self, x: Array) -> Array:
         """Refuse those derivatives of x, a float computed from this law's draws, that are biased."""
-        if self._kind != "counts":
-            return x
-        return refuse(x, self, no_pathwise_gradient(f"{self._name} is discrete"))
+        if self._kind == "counts":
+            return refuse(x, self, no_pathwise_gradient(f"{self._name} is discrete"))
+        if self._defines("quantile"):
+            x = smoothness.refuse_moving_jumps(x, self, f"the quantile of {self._name}")
+        return (
+            smoothness.refuse_moving_kinks(x, self)
+            if self._defines("quantile") or self._defines("cdf")
+            else x
+        )
+
+    def _guard_function(self, value: Array, function: str) -> Array:
+        """As `_guard`, for the value of a public function. Moments by quadrature are averages of draws."""
+        by_quadrature = type(self)._moments is Distribution._moments and not self._defines("mean")
+        return (
+            sampling.guard_derivatives(self, value, True)
+            if function == "moments" and by_quadrature
+            else value
+        )
 
     # What combinators call: the methods above, made safe for any argument.
 
@@ -252,6 +291,10 @@ class Distribution(Parameterized):
 
         return self._evaluate(masked, self._point(x))
 
+    def _smooth_log_density(self, x: Array) -> Array:
+        """For counts, the formula of their masses, continued between the integers."""
+        return self._log_density(x)
+
     def _tails(self, x: Array) -> Tails:
         """log P(X <= x) and log P(X > x)."""
         if self.event_shape:
@@ -260,7 +303,9 @@ class Distribution(Parameterized):
         def masked(dist: Distribution, x: Array) -> Tails:
             low, high = dist._support()
             x = jnp.floor(x) if dist._kind == "counts" else x
-            below = (x <= low) if dist._kind == "continuous" else (x < low) | jnp.isneginf(x)
+            below = (x < low) | jnp.isneginf(x)
+            if dist._kind == "continuous":
+                below |= (x == low) & ~jnp.asarray(dist._has_atom())
             above = x >= high
             log_cdf, log_sf = dist._log_tails(jnp.where(jnp.isfinite(x), x, 0))
             log_cdf = jnp.where(above, 0, jnp.where(below, -jnp.inf, log_cdf))
@@ -271,7 +316,10 @@ class Distribution(Parameterized):
 
     def _preceding(self, x: Array) -> Array:
         """The point whose cdf is P(X < x)."""
-        return x if self._kind == "continuous" else x - 1 if is_integer(x) else neighbour(x, -1)
+        if is_integer(x):
+            return x - 1
+        has_atom = self._kind != "continuous" or self._has_atom()
+        return x if has_atom is False else jnp.where(has_atom, neighbour(x, -1), x)
 
     def _tails_before(self, x: Array) -> Tails:
         """log P(X < x) and log P(X >= x)."""
@@ -284,14 +332,16 @@ class Distribution(Parameterized):
             levels.from_tail(jnp.full(upper.shape, tail, self._real), upper)
         )
 
+    def _level(self, level: Level) -> Level:
+        shape = jnp.broadcast_shapes(level.p.shape, self.batch_shape)
+        return jax.tree.map(
+            lambda x: jnp.broadcast_to(x.astype(self._real) if is_float(x) else x, shape), level
+        )
+
     def _quantile(self, level: Level) -> Array:
         if self.event_shape:
             raise UnsupportedError(f"{self._name} is vector-valued, so it has no cdf or quantile.")
-        shape = jnp.broadcast_shapes(level.p.shape, self.batch_shape)
-        level = jax.tree.map(
-            lambda x: jnp.broadcast_to(x.astype(self._real) if is_float(x) else x, shape), level
-        )
-        return self._invert(level)
+        return self._invert(self._level(level))
 
     def _parts(self) -> Iterator["Distribution"]:
         """This distribution and all those within it."""
@@ -299,6 +349,13 @@ class Distribution(Parameterized):
         for _, child in self._children():
             if isinstance(child, Distribution):
                 yield from child._parts()
+
+    def _tightened(self) -> Any:
+        """This law, with a support that shrinks to a point wherever the law does.
+
+        Derivatives in a parameter on its edge need the wider support, as that is where mass would go.
+        """
+        return self._map_children(lambda c: c._tightened() if isinstance(c, Distribution) else c)
 
     def _any_gap(self) -> Array:
         return functools.reduce(operator.or_, (jnp.any(part._has_gap()) for part in self._parts()))
@@ -342,13 +399,6 @@ def plain_quantile(quantile: Callable, isf: Callable | None, level: Level) -> Ar
         )
     upper = level.upper
     return jnp.where(upper, isf(jnp.where(upper, level.q, 0.5)), quantile(jnp.where(upper, 0.5, level.p)))
-
-
-def no_pathwise_gradient(cause: str) -> str:
-    return (
-        f"These draws have no unbiased pathwise gradient, because {cause}. Use "
-        "jaxvariates.expectation, or apply jax.lax.stop_gradient to those parameters."
-    )
 
 
 def check_distribution(value: Any, owner: str, name: str) -> Distribution:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxvariates.core import layout
-from jaxvariates.core.constraints import positive, real
-from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.constraints import positive_or_zero, real
+from jaxvariates.core.limits import Collapsible, Edge, is_zero
 from jaxvariates.core.stream import Stream
 from jaxvariates.special import normal, roots
 from jaxvariates.special.arrays import Array
@@ -18,10 +18,16 @@ from jaxvariates.special.elementary import LOG_2
 from jaxvariates.special.level import Level, Tails, both_tails
 
 
-class Family(Distribution):
+def scale_edge(scale: Array) -> Edge:
+    """Of a law whose draws are proportional to its parameter `scale`."""
+    return Edge(is_zero(scale), lambda z: scale * z, {"scale": 1})
+
+
+class Family(Collapsible):
     """Its formulas are differentiated position by position, so they need no guards against NaN."""
 
     _kind = "continuous"
+    _smooth = True
 
     if TYPE_CHECKING:
 
@@ -47,6 +53,9 @@ class CountFamily(Family):
     def _support(self) -> tuple[Array, Array]:
         return 0, math.inf
 
+    def _smooth_log_density(self, k: Array) -> Array:
+        return self._evaluate(type(self)._log_prob, self._point(k))
+
     def _guess(self, level: Level) -> Array:
         mean, variance = self._moments()
         return mean + jnp.sqrt(variance) * normal.deep_quantile(level)
@@ -56,6 +65,11 @@ class Standardized(Family):
     """loc + scale * Z. A subclass gives the formulas of Z; `loc` may be absent."""
 
     loc: Array = 0.0
+
+    def _edges(self) -> list[Edge]:
+        if "loc" in self._constraints:
+            return [Edge(is_zero(self.scale), lambda z: self.loc + self.scale * z, {"loc": 0, "scale": 1})]
+        return [scale_edge(self.scale)]
 
     def _standard_log_prob(self, z: Array) -> Array:
         raise NotImplementedError
@@ -91,7 +105,7 @@ class Standardized(Family):
 
 
 class LocationScale(Standardized):
-    _constraints = {"loc": real, "scale": positive}
+    _constraints = {"loc": real, "scale": positive_or_zero}
     _cheap = True
 
     def __init__(self, loc: Any = 0, scale: Any = 1) -> None:

@@ -4,7 +4,8 @@ Programs compare by structure, so a new closure, or the same one over new number
 compiled code. As leaves, the captured values are seen by derivative rules and by `vmap`.
 """
 
-import collections
+import contextlib
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,10 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
 
+from jaxvariates.core import log_domain
 from jaxvariates.core.checks import check_dtype
 from jaxvariates.core.node import Unit
+from jaxvariates.core.program import Program, all_steps, trace
 from jaxvariates.special.arrays import (
     Array,
     Shape,
@@ -23,11 +25,13 @@ from jaxvariates.special.arrays import (
     convert,
     count_dtype,
     is_float,
-    is_traced,
     on_flat,
     real_dtype,
 )
 from jaxvariates.special.control import vary
+from jaxvariates.special.derivatives import shortcut
+
+_Program = Program  # Pickles of format 1 look for it here.
 
 _CONCRETISATION_ERRORS = (
     jax.errors.TracerArrayConversionError,
@@ -36,135 +40,13 @@ _CONCRETISATION_ERRORS = (
 )
 
 
-def _fingerprint(value: Any) -> Any:
-    """A hashable value that is equal for equal programs."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        jaxpr = value if isinstance(value, core.Jaxpr) else value.jaxpr
-        numbers: dict = {}
-
-        def name(atom: Any) -> Any:
-            if isinstance(atom, core.Literal):
-                return atom.aval, np.asarray(atom.val).tobytes()
-            return numbers.setdefault(atom, len(numbers))
-
-        inputs = tuple((name(v), v.aval) for v in (*jaxpr.constvars, *jaxpr.invars))
-        steps = tuple(
-            (
-                step.primitive,
-                tuple(map(name, (*step.invars, *step.outvars))),
-                # JAX caches the program of a jitted function, so identity will do.
-                step.params["jaxpr"]
-                if step.primitive.name == "jit"
-                else tuple((key, _fingerprint(item)) for key, item in step.params.items()),
-            )
-            for step in jaxpr.eqns
-        )
-        constants = tuple(map(_fingerprint, getattr(value, "consts", None) or ()))
-        return inputs, steps, tuple(map(name, jaxpr.outvars)), constants
-    if isinstance(value, tuple | list):
-        return tuple(map(_fingerprint, value))
-    if hasattr(value, "debug_info"):  # A derivative rule, wrapped anew by each trace.
-        return value.debug_info.func_src_info
-    return value if getattr(value, "__hash__", None) else id(value)
-
-
-def _without_offset(jaxpr: Any) -> list:
-    """The steps, with the terms of the result that do not depend on the point set to zero."""
-
-    def variables(atoms: Any) -> list:
-        return [atom for atom in atoms if not isinstance(atom, core.Literal)]
-
-    def zero(atom: Any) -> Any:
-        """A literal cannot stand for a value that varies within a `shard_map`."""
-        return (
-            atom
-            if atom.aval.manual_axis_type.varying
-            else core.Literal(np.zeros((), atom.aval.dtype), atom.aval)
-        )
-
-    dependent = set(jaxpr.invars)
-    for step in jaxpr.eqns:
-        if dependent.intersection(variables(step.invars)):
-            dependent.update(step.outvars)
-    uses = collections.Counter(atom for step in jaxpr.eqns for atom in variables(step.invars))
-    terms, steps = set(variables(jaxpr.outvars)), []
-    for step in reversed(jaxpr.eqns):
-        if step.primitive.name in ("add", "sub") and step.outvars[0] in terms & dependent:
-            kept = dependent.intersection(variables(step.invars))
-            terms.update(atom for atom in kept if uses[atom] == 1)
-            step = step.replace(
-                invars=[atom if id(atom) in map(id, kept) else zero(atom) for atom in step.invars]
-            )
-        steps.append(step)
-    return steps[::-1]
-
-
-def _is_simple_power(step: Any) -> bool:
-    """Whether a step is a power that XLA makes much cheaper, if its exponent stays a constant."""
-    exponent = step.invars[1] if step.primitive.name == "pow" else None
-    return isinstance(exponent, core.Literal) and float(exponent.val) in (-1, -0.5, 0.5, 2, 3)
-
-
-def _trace(source: Callable, example: Any, keep_offset: bool) -> tuple[core.Jaxpr, Any, list, list]:
-    """The program, its result's structure, and the arrays and floats that are lifted out of it."""
-    manual = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
-    point = vary(jax.tree.map(jnp.zeros_like, example), manual) if manual else example
-    # A fresh wrapper, because JAX would otherwise reuse a trace with stale globals.
-    closed, result = jax.make_jaxpr(lambda x: source(x), return_shape=True)(point)
-    jaxpr, lifted, numbers = closed.jaxpr, [], []
-
-    def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not is_float(atom.aval):
-            return atom
-        lifted.append(core.Var(atom.aval))
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
-        return lifted[-1]
-
-    steps = [
-        step if _is_simple_power(step) else step.replace(invars=list(map(lift, step.invars)))
-        for step in (jaxpr.eqns if keep_offset else _without_offset(jaxpr))
-    ]
-    outputs = list(map(lift, jaxpr.outvars))
-    inputs = [*jaxpr.constvars, *lifted, *jaxpr.invars]
-    names = jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
-    return (
-        core.Jaxpr([], inputs, outputs, steps, jaxpr.effects, names),
-        result,
-        list(closed.consts),
-        numbers,
-    )
-
-
-class _Program:
-    def __init__(
-        self, source: Callable, example: Any, keep_offset: bool, traced: tuple | None = None
-    ) -> None:
-        self.jaxpr, result, arrays, _ = traced or _trace(source, example, keep_offset)
-        self.results, self.structure = jax.tree.flatten(result)
-        self.example, self.keep_offset = example, keep_offset
-        self.mesh = jax.sharding.get_abstract_mesh()
-        # Holding a closure over tracers would leak them into the cache of compiled code.
-        self.source = None if is_traced(arrays) else source
-        self._key = _fingerprint(self.jaxpr), self.structure
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Program) and self._key == other._key)
-
-    def __reduce__(self) -> tuple:
-        return _Program, (self.source, self.example, self.keep_offset)
-
-    def __deepcopy__(self, memo: dict) -> "_Program":
-        return self
-
-    def here(self) -> Any:
-        """The program typed for the current mesh, which a `shard_map` changes."""
-        if self.source is None or self.mesh == jax.sharding.get_abstract_mesh():
-            return self.jaxpr
-        return _trace(self.source, self.example, self.keep_offset)[0]
+def _takes_a_vector(source: Callable, dtype: np.dtype, error: Exception) -> bool:
+    """Whether a function that failed on one number gives one number for a vector of some length."""
+    for length in {*range(1, 65), *map(int, re.findall(r"\d+", str(error)))}:
+        with contextlib.suppress(Exception):
+            if jax.eval_shape(source, jax.ShapeDtypeStruct((length,), dtype)).shape == ():
+                return True
+    return False
 
 
 class Function(Unit):
@@ -178,13 +60,13 @@ class Function(Unit):
         if not callable(source):
             raise TypeError(f"{role} must be a function, but got {source!r}. Are the arguments swapped?")
         try:
-            traced = _trace(source, example, keep_offset)
+            traced = trace(source, example, keep_offset)
         except _CONCRETISATION_ERRORS as error:
             raise TypeError(
                 f"{role} cannot be traced by JAX. Write it with jax.numpy rather than NumPy, SciPy "
                 "or math, and with jnp.where rather than if."
             ) from error
-        self.program = _Program(source, example, keep_offset, traced)
+        self.program = Program(source, example, keep_offset, traced)
         self.captured = tuple(x if isinstance(x, jax.Array) else np.asarray(x) for x in traced[2])
         self.constants = tuple(traced[3])
 
@@ -193,7 +75,15 @@ class Function(Unit):
         cls, source: Callable, role: str, dtype: np.dtype, shape: Shape = (), keep_offset: bool = True
     ) -> "Function":
         """A function that must return one number."""
-        function = cls(source, role, jax.ShapeDtypeStruct(shape, dtype), keep_offset)
+        try:
+            function = cls(source, role, jax.ShapeDtypeStruct(shape, dtype), keep_offset)
+        except (IndexError, TypeError, ValueError) as error:
+            if shape or not _takes_a_vector(source, dtype, error):
+                raise
+            raise ValueError(
+                f"{role} is a function of a vector, but here it is given scalars only. To draw vectors, use "
+                "jaxvariates.rejection with a vector-valued proposal."
+            ) from error
         if getattr(function.result, "shape", None) != ():
             got = getattr(function.result, "shape", function.result)
             raise ValueError(
@@ -222,18 +112,61 @@ class Function(Unit):
         """The shape and dtype of the value at one point."""
         return jax.tree.unflatten(self.program.structure, self.program.results)
 
-    def at(self, x: Array) -> Any:
-        """The value at a single point."""
+    def _with_inputs(self, x: Array) -> list:
+        """The program, then all that it takes."""
         jaxpr = self.program.here()
         # Numbers written in the function's text are not parameters to train.
         point = jax.tree.map(lambda x, like: convert(x, like.dtype), x, self.program.example)
         inputs = [*self.captured, *lax.stop_gradient(self.constants), *jax.tree.leaves(point)]
         inputs = [vary(x, v.aval.manual_axis_type.varying) for x, v in zip(inputs, jaxpr.invars, strict=True)]
+        return [jaxpr, *inputs]
+
+    def at(self, x: Array) -> Any:
+        """The value at a single point."""
+        jaxpr, *inputs = self._with_inputs(x)
         return jax.tree.unflatten(self.program.structure, jax.core.eval_jaxpr(jaxpr, (), *inputs))
+
+    def without_underflow(self, x: Array) -> Array:
+        """The values of a scalar function if floats had no limits of size; None if that changes nothing."""
+        if not self.uses({"log"}):
+            return None
+        results = on_flat(lambda x: log_domain.evaluate(*self._with_inputs(x)), x)
+        return None if results is None else results[0]
+
+    def uses(self, primitives: set[str]) -> bool:
+        return any(step.primitive.name in primitives for step in all_steps(self.program.jaxpr))
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether it compares or rounds, outside any function that has a derivative rule of its own."""
+        return any(
+            step.primitive.name in ("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "atan2")
+            or (step.primitive.name == "convert_element_type" and not is_float(step.outvars[0].aval))
+            for step in all_steps(self.program.jaxpr, skip="custom_")
+        )
+
+    @property
+    def table_size(self) -> int:
+        """The length of the longest vector in which the function looks values up."""
+        steps = (s for s in all_steps(self.program.jaxpr) if s.primitive.name in ("gather", "dynamic_slice"))
+        return max((s.invars[0].aval.shape[0] for s in steps if s.invars[0].aval.shape), default=0)
 
     def __call__(self, x: Array) -> Any:
         rank = self.program.example.ndim
         return self._over_batch(lambda f, x: on_flat(f.at, x, rank), jnp.asarray(x), event_rank=rank)
+
+    def where_finite(self, x: Array, harmless: Callable[[], Array]) -> Array:
+        """A scalar function's values, with no derivative where the point, value or slope is not finite.
+
+        A caller that masks such a point would still pass a NaN on to all that the function closes over, so
+        the derivative is taken at a `harmless` point and dropped.
+        """
+        fixed, point = lax.stop_gradient((self, convert(jnp.asarray(x), self.dtype)))
+        if not (is_float(self.result) and is_float(point)):
+            return self(x)
+        value, slope = jax.jvp(fixed, (point,), (jnp.ones_like(point),))
+        finite = jnp.isfinite(value) & jnp.isfinite(slope) & jnp.isfinite(point)
+        return shortcut(value, jnp.where(finite, self(jnp.where(finite, x, harmless())), value))
 
     def __repr__(self) -> str:
         return f"<function {getattr(self.program.source, '__name__', 'of traced values')}>"

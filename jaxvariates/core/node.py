@@ -1,5 +1,6 @@
 """Immutable pytrees whose arrays are laid out as batch axes followed by event axes."""
 
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, Self
@@ -7,7 +8,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxvariates.core.stream import gather
 from jaxvariates.special.arrays import Array, Shape, is_float, real_dtype
@@ -23,6 +23,14 @@ def _is_dynamic(value: Any) -> bool:
 
 
 class _FreezeAfterInit(type):
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """That of `__init__`, which `__call__` below would hide from `help`."""
+        signature = inspect.signature(cls.__init__)  # type: ignore[misc]
+        return signature.replace(
+            parameters=list(signature.parameters.values())[1:], return_annotation=signature.empty
+        )
+
     def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
         node = super().__call__(*arguments, **keywords)
         node._freeze()
@@ -116,7 +124,7 @@ class Node(metaclass=_FreezeAfterInit):
     def batch_shape(self) -> Shape:
         """The broadcast shape of the parameters: one independent distribution at each index."""
         shapes = set(self._batch_shapes()) - {()}
-        return np.broadcast_shapes(*shapes) if shapes else ()
+        return jnp.broadcast_shapes(*shapes) if shapes else ()
 
     def _event_ranks(self) -> list[int]:
         return jax.tree.leaves(self._map(lambda _, rank: rank))
@@ -195,17 +203,3 @@ class Unit(Node):
 
     def _astype(self, dtype: np.dtype) -> Self:
         return self
-
-
-def witness(tree: Any, rank: int | None = None) -> Array:
-    """The bits of each float leaf, to tell later whether a table is stale.
-
-    A long leaf gives only about 1,024 of its entries, or checking would cost as much as the set-up.
-    With a rank of 1, leading axes are kept as a batch.
-    """
-    probes = [] if rank else [jnp.zeros(1, jnp.float32)]
-    for leaf in jax.tree.leaves(lax.stop_gradient(tree)):
-        if is_float(leaf):
-            row = leaf if rank else jnp.ravel(leaf)
-            probes.append(row[..., :: max(1, row.shape[-1] // 1024)].astype(jnp.float32))
-    return lax.bitcast_convert_type(jnp.concatenate(probes, axis=-1), jnp.int32)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxvariates.core.constraints import Constraint, Relation, checked, common_real
 from jaxvariates.core.node import Node
-from jaxvariates.special.arrays import Array, known, relaxed, trailing
+from jaxvariates.special.arrays import Array, by_width, known, relaxed, trailing
 
 
 def show(value: Any) -> str:
@@ -109,6 +109,8 @@ class Parameterized(Node):
             if type(self)._relations is not Parameterized._relations:
                 keep = trailing(valid, constraint.rank)
             fields[name] = jnp.where(keep, value, jnp.asarray(safe, value.dtype))
+            if constraint.finite_stand_in:
+                fields[name] = jnp.minimum(fields[name], by_width(value, 2.0**64, 2.0**128))
         return self._replace(**fields)._map_children(
             lambda c: c._sanitized() if isinstance(c, Parameterized) else c
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvariates.core import checks, layout, schemes, sharding
+from jaxvariates.core import checks, failures, layout, pieces, schemes, sharding, smoothness
 from jaxvariates.core.schemes import Block, Design
 from jaxvariates.core.stream import Stream
 from jaxvariates.special.arrays import (
@@ -19,9 +19,11 @@ from jaxvariates.special.arrays import (
     convert,
     fail_unless,
     is_float,
+    is_symbolic,
     is_traced,
     neighbour,
     relaxed,
+    trailing,
 )
 from jaxvariates.special.wide import Wide
 
@@ -50,12 +52,17 @@ def _inward(end: Array, direction: int, dtype: np.dtype) -> Array:
 
 
 def inside_support(dist: Any, x: Array, dtype: np.dtype) -> Array:
-    """Round to a dtype. A continuous variate stays finite and strictly inside its support."""
+    """Round to a dtype. A continuous variate stays finite and, atoms aside, strictly inside its support."""
     if dist._kind == "continuous":
         low, high = (lax.stop_gradient(jnp.asarray(end, x.dtype)) for end in dist._support())
         inner_low, inner_high = _inward(low, 1, dtype), _inward(high, -1, dtype)
         room = inner_low <= inner_high
-        x = confine(x, jnp.where(room, inner_low, low), jnp.where(room, inner_high, high))
+        inner_low, inner_high = jnp.where(room, inner_low, low), jnp.where(room, inner_high, high)
+        if (has_atom := dist._has_atom()) is not False:
+            on_end = ((x == low) | (x == high)) & (jnp.abs(x) <= float(jnp.finfo(dtype).max))
+            stays = trailing(has_atom, len(dist.event_shape)) & on_end
+            return convert(jnp.where(stays, x, confine(x, inner_low, inner_high)), dtype)
+        x = confine(x, inner_low, inner_high)
     return convert(x, dtype)
 
 
@@ -84,7 +91,12 @@ def draw_block(dist: Any, root: Stream, offset: Wide | None, block: Block, reque
 @relaxed
 def generate(dist: Any, key: Array, offset: Wide | None, request: Request) -> Any:
     def make(dist: Any, shared: tuple, block: Block) -> Any:
-        return draw_block(dist, shared[0], shared[1], block, request)
+        def draw(dist: Any, block: Block) -> Any:
+            return draw_block(dist, shared[0], shared[1], block, request)
+
+        if is_symbolic(block.shape):
+            return pieces.in_chunks(draw, dist, block.shape)
+        return draw(dist, block) if is_symbolic(dist.event_shape) else pieces.in_halves(draw, dist, block)
 
     return sharding.by_blocks(make, dist, (Stream.of(key), offset), request.shape, request.sharding)
 
@@ -100,11 +112,14 @@ def output_dtype(dist: Any, dtype: Any) -> np.dtype:
     return dtype
 
 
-def guard_derivatives(dist: Any, x: Array) -> Array:
+def guard_derivatives(dist: Any, x: Array, by_inversion: bool = False) -> Array:
     """Let each distribution within `dist` refuse the derivatives of x that would be biased."""
     if is_float(x) and is_traced(dist):
-        for part in dist._parts():
+        parts = list(dist._parts())
+        for part in parts:
             x = part._guard(x)
+        if by_inversion and len(parts) > 1:  # A combinator's quantile may have kinks that its parts lack.
+            x = smoothness.refuse_moving_kinks(x, dist)
     return x
 
 
@@ -121,11 +136,11 @@ def sample(
 ) -> Any:
     key, rows, shape = checks.check_key(key), checks.check_offset(offset), checks.check_shape(shape)
     positions = shape + dist.batch_shape
-    checks.check_size(positions + dist.event_shape)
-    schemes.check_scheme(scheme)
+    placed = sharding.check_sharding(out_sharding)
+    checks.check_size(positions + dist.event_shape, placed)
+    schemes.check_scheme(scheme, positions)
     if scheme != "independent" and not shape:
         # A lone draw is one row, whose batch elements are its dimensions.
-        placed = sharding.check_sharding(out_sharding)
         placed = placed and placed.update(spec=jax.P(None, *placed.spec))
         return sample(dist, key, (1,), dtype, scheme=scheme, offset=offset, out_sharding=placed)[0]
     if scheme == "latin_hypercube" and rows is not None:
@@ -133,13 +148,12 @@ def sample(
     if scheme == "sobol" and not is_traced(offset) and int(offset) + shape[0] > 2**32:
         raise ValueError(f"scheme='sobol' has a limit of 2^32 rows, but offset is {offset}.")
     design = Design(scheme, shape[0] if scheme == "latin_hypercube" else 0)
-    request = Request(
-        positions, output_dtype(dist, dtype), design, sharding.check_sharding(out_sharding), with_record
-    )
-    result = generate(dist, key, rows, request)
-    x = guard_derivatives(dist, result[0] if with_record else result)
+    request = Request(positions, output_dtype(dist, dtype), design, placed, with_record)
+    # Later rows of one sample are no reuse of its key.
+    result = generate(dist, key if rows else checks.consumed(key), rows, request)
+    x = guard_derivatives(dist, result[0] if with_record else result, scheme != "independent")
     if is_traced(offset):
         x = fail_unless(offset >= 0, x)
     if with_record:
         return x, result[1]
-    return checks.check_result(dist, x)
+    return failures.check_result(dist, x, "sample")

@@ -7,13 +7,14 @@ dimension of its own.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxvariates.core import sobol
 from jaxvariates.core.stream import Stream
 from jaxvariates.special import level, wide
-from jaxvariates.special.arrays import Array, Shape, leading
+from jaxvariates.special.arrays import Array, Shape, is_symbolic, leading, trailing
 from jaxvariates.special.control import fori_loop, while_loop
 from jaxvariates.special.level import Level
 from jaxvariates.special.wide import Wide
@@ -30,11 +31,15 @@ class Design(NamedTuple):
 
 
 class Block(NamedTuple):
-    """A rectangle within a sample of shape `whole`, starting at `corner` (None: the whole)."""
+    """A rectangle within a sample of shape `whole`, starting at `corner` (None: the whole).
+
+    With `flat_index`, it is instead a run of the sample's flat positions.
+    """
 
     whole: Shape
     shape: Shape
-    corner: tuple[Array, ...] | None = None
+    corner: tuple[Wide, ...] | None = None
+    flat_index: Array | None = None
 
     @property
     def row_size(self) -> int:
@@ -44,23 +49,45 @@ class Block(NamedTuple):
         """Each position's row, and its flat index within the row; they broadcast to `shape`."""
         row = column = jnp.zeros((1,) * len(self.shape), jnp.uint32)
         for axis, length in enumerate(self.shape):
-            along = jnp.arange(length, dtype=jnp.uint32) + (self.corner[axis] if self.corner else 0)
+            along = jnp.arange(length, dtype=jnp.uint32) + (self.corner[axis].low if self.corner else 0)
             along = along.reshape((length,) + (1,) * (len(self.shape) - axis - 1))
             if axis == 0:
                 row = along
             else:
-                column = column * self.whole[axis] + along
+                column = column * np.uint32(self.whole[axis]) + along
         return row, column
 
+    def part(self, axis: int, start: int, stop: int) -> "Block":
+        corner = list(self.corner or (wide.constant(0),) * len(self.shape))
+        corner[axis] = jax.tree.map(jnp.asarray, corner[axis]).plus(wide.constant(start))
+        return Block(self.whole, (*self.shape[:axis], stop - start, *self.shape[axis + 1 :]), tuple(corner))
+
+    def _wide_stream(self, root: Stream, offset: Wide | None) -> Stream:
+        """Positions beyond 2^32 do not fit an index, so each gets a start of its own."""
+        assert self.corner is not None
+        position = wide.constant(0)
+        for axis, length in enumerate(self.shape):
+            along = trailing(jnp.arange(length, dtype=jnp.uint32), len(self.shape) - axis - 1)
+            along = self.corner[axis].plus(Wide(np.uint32(0), along))
+            position = position.plus(along.times(math.prod(self.whole[axis + 1 :])))
+        beyond, *start = root.skip(offset, self.row_size).start or (np.uint32(0),) * 3
+        total = position.plus(Wide(*start))
+        words = beyond + total.below(position).astype(jnp.uint32), *total
+        return root.replace(start=words, index=jnp.zeros((), jnp.uint32), shape=self.shape)
+
     def stream(self, root: Stream, offset: Wide | None) -> Stream:
+        if self.corner is not None and math.prod(self.whole) >= 2**32:
+            return self._wide_stream(root, offset)
         stream = root.skip(offset, self.row_size).replace(shape=self.shape)
         if self.corner is None:
-            return stream
+            return stream.replace(index=self.flat_index)
         row, column = self.coordinates()
-        return stream.replace(index=row * self.row_size + column)
+        return stream.replace(index=row * np.uint32(self.row_size) + column)
 
 
-def check_scheme(scheme: str) -> None:
+def check_scheme(scheme: str, shape: Shape = ()) -> None:
+    if scheme in SCHEMES[2:] and (is_symbolic(shape) or math.prod(shape) >= 2**31):
+        raise ValueError(f"scheme={scheme!r} needs a fixed shape of under 2^31 variates, but got {shape}.")
     if scheme not in SCHEMES:
         raise ValueError(f"scheme must be one of {SCHEMES}, but got {scheme!r}.")
 

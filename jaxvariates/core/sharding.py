@@ -12,17 +12,23 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxvariates.core.node import Node
 from jaxvariates.core.schemes import Block
+from jaxvariates.special import wide
 from jaxvariates.special.arrays import Array, Shape
+from jaxvariates.special.wide import Wide
 
 
 def check_sharding(sharding: Any) -> NamedSharding | None:
     if sharding is None or isinstance(sharding, NamedSharding):
-        return sharding
+        return (
+            None if sharding is None or sharding.mesh.empty else sharding
+        )  # As the type of an unsharded array.
     if isinstance(sharding, jax.sharding.SingleDeviceSharding):
         return NamedSharding(jax.sharding.Mesh(list(sharding.device_set), ("device",)), PartitionSpec())
     if not isinstance(sharding, PartitionSpec):
         raise TypeError(f"out_sharding must be a NamedSharding or a PartitionSpec, but got {sharding!r}.")
     mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty and not any(sharding):
+        return None
     if mesh.empty:
         raise ValueError(
             "out_sharding is a PartitionSpec, but no mesh is set. Use jax.set_mesh, or a NamedSharding."
@@ -74,7 +80,9 @@ def by_blocks(
 
     def on_device(node: Node, shared: Any) -> Any:
         corner = tuple(
-            (lax.axis_index(entry) * length).astype(jnp.uint32) if entry else np.uint32(0)
+            Wide(np.uint32(0), lax.axis_index(entry).astype(jnp.uint32)).times(length)
+            if entry
+            else wide.constant(0)
             for entry, length in zip(names, local, strict=True)
         )
         return make(node, shared, Block(shape, local, corner))

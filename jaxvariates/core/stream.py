@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxvariates.special import level, wide
-from jaxvariates.special.arrays import Array, Shape, by_width, take, with_rank
+from jaxvariates.special.arrays import Array, Shape, by_width, is_symbolic, take, with_rank
 from jaxvariates.special.level import Level
 from jaxvariates.special.wide import Wide
 
@@ -96,7 +96,9 @@ class Stream:
         """Start after this many rows of positions."""
         if rows is None:
             return self
-        low, high = (wide.product(word, np.uint32(row_size)) for word in rows[::-1])
+        if not is_symbolic((row_size,)) and row_size >= 2**32:
+            raise ValueError(f"offset needs rows of under 2^32 variates, but each has {row_size}.")
+        low, high = (wide.product(word, jnp.asarray(row_size, jnp.uint32)) for word in rows[::-1])
         return self.replace(start=(*high.plus(Wide(np.uint32(0), low.high)), low.low))
 
     def replace(self, **changes: Any) -> "Stream":

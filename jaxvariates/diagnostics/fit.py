@@ -42,6 +42,9 @@ def _tails(dist: Distribution, x: Array) -> Array:
     return jnp.where(dist._valid(), jnp.stack(dist._sanitized()._tails(x)), jnp.nan)
 
 
+_has_atom = jax.jit(relaxed(lambda dist: jnp.any(dist._sanitized()._has_atom())))
+
+
 def tails_on_host(dist: Distribution, x: np.ndarray) -> np.ndarray:
     """The cdf and the sf, stacked, in float64."""
     points = x.astype(count_dtype() if x.dtype.kind in "iub" and dist._kind == "counts" else dist._real)
@@ -71,7 +74,7 @@ def _stretches(x: np.ndarray, dist: Distribution) -> tuple[np.ndarray, np.ndarra
     start, own = tails_on_host(dist, before), tails_on_host(dist, x)
     if dist._kind == "counts" and x.dtype.kind == "i":  # The greatest integer stands for all beyond it.
         own[:, x == np.iinfo(count_dtype()).max] = [[1], [0]]
-    if dist._kind != "continuous":
+    if dist._kind != "continuous" or _has_atom(dist):
         return start, own
     end = tails_on_host(dist, after)
     halfway: tuple = 0.5 * (start + own), 0.5 * (own + end)

@@ -1,11 +1,19 @@
 """The laws of ratios of gamma variates, whose cdfs are incomplete beta functions."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
 
-from jaxvariates.core.constraints import positive, real
+from jaxvariates.core.constraints import (
+    Relation,
+    degrees_of_freedom,
+    positive_or_edge,
+    positive_or_zero,
+    real,
+)
 from jaxvariates.core.family import Family, PositiveFamily, Symmetric
+from jaxvariates.core.limits import Edge, is_zero
 from jaxvariates.core.stream import Stream
 from jaxvariates.distributions.gamma_family import rough_log_quantile
 from jaxvariates.methods import transformations
@@ -48,11 +56,25 @@ def rough_log_odds(a: Array, b: Array, level: Level) -> Array:
 class Beta(Family):
     """Density proportional to x^(a - 1) (1 - x)^(b - 1) on (0, 1)."""
 
-    _constraints = {"a": positive, "b": positive}
+    _constraints = {"a": positive_or_edge, "b": positive_or_edge}
     _slabs = 6
 
     def __init__(self, a: Any, b: Any) -> None:
         self._set(a=a, b=b)
+
+    def _edges(self) -> list[Edge]:
+        return [
+            Edge(is_zero(self.a), 0.0, {"a": 1}, (self.a,)),
+            Edge(is_zero(self.b), 1.0, {"b": 1}, (self.b,)),
+            Edge(self.a == math.inf, 1.0, {"a": 1}),
+            Edge(self.b == math.inf, 0.0, {"b": 1}),
+        ]
+
+    def _relations(self) -> list[Relation]:
+        return [
+            Relation(~(is_zero(self.a) & is_zero(self.b)), "a and b must not both be zero"),
+            Relation((self.a < math.inf) | (self.b < math.inf), "a and b must not both be infinite"),
+        ]
 
     def _support(self) -> tuple[Array, Array]:
         return 0.0, 1.0
@@ -91,7 +113,7 @@ class Beta(Family):
 class StudentT(Symmetric):
     """Student's t with df degrees of freedom, in z = (x - loc) / scale."""
 
-    _constraints = {"df": positive, "loc": real, "scale": positive}
+    _constraints = {"df": degrees_of_freedom, "loc": real, "scale": positive_or_zero}
 
     def __init__(self, df: Any, loc: Any = 0, scale: Any = 1) -> None:
         self._set(df=df, loc=loc, scale=scale)
@@ -141,15 +163,15 @@ def f_variate(stream: Stream, df1: Array, df2: Array, extra: Array = 0.0) -> Arr
 
 
 def f_moments(df1: Array, df2: Array, nc: Array) -> tuple[Array, Array]:
-    scale = df2 / (df2 - 2) / df1
-    variance = 2 * scale**2 * ((df1 + nc) ** 2 + (df1 + 2 * nc) * (df2 - 2)) / (df2 - 4)
-    return jnp.where(df2 > 2, scale * (df1 + nc), jnp.inf), jnp.where(df2 > 4, variance, jnp.inf)
+    scale, lift = df2 / (df2 - 2), 1 + nc / df1
+    variance = 2 * scale**2 * (lift**2 / (df2 - 4) + (2 * lift - 1) / df1 * ((df2 - 2) / (df2 - 4)))
+    return jnp.where(df2 > 2, scale * lift, jnp.inf), jnp.where(df2 > 4, variance, jnp.inf)
 
 
 class F(PositiveFamily):
     """Snedecor's ratio of two chi-squared variates, each over its degrees of freedom."""
 
-    _constraints = {"df1": positive, "df2": positive}
+    _constraints = {"df1": degrees_of_freedom, "df2": degrees_of_freedom}
     _slabs = 6
 
     def __init__(self, df1: Any, df2: Any) -> None:

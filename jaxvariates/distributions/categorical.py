@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from jaxvariates.core import constraints
+from jaxvariates.core.checksum import checksum
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.distribution import Distribution, no_pathwise_gradient
-from jaxvariates.core.node import witness
+from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods.alias import AliasTable, build_aliases
 from jaxvariates.methods.cutpoint import FEW_WEIGHTS, CutpointTable, build_cutpoints, default_cutpoints
@@ -31,11 +31,12 @@ from jaxvariates.special.arrays import (
 )
 from jaxvariates.special.cells import count_up_to, tail_masses
 from jaxvariates.special.control import cond
-from jaxvariates.special.derivatives import refuse
+from jaxvariates.special.derivatives import no_pathwise_gradient, refuse
 from jaxvariates.special.elementary import masked_log
 from jaxvariates.special.level import Level, Tails, reconciled
 
 _METHODS = ("cutpoint", "search", "alias")
+_checksum = jax.jit(lambda weights: checksum(weights, batched=True))
 
 
 class Categorical(Distribution):
@@ -78,7 +79,7 @@ class Categorical(Distribution):
             weights = lax.stop_gradient(self._weights())
             size = default_cutpoints(shape[-1]) if method == "cutpoint" else None
             self._table = build_aliases(weights) if method == "alias" else build_cutpoints(weights, size)
-            self._witness = witness(self._source(), rank=1)
+            self._witness = _checksum(self._source())
 
     def _checked_values(self, values: Any, source: Any, shape: Shape) -> Array:
         if values is None:
@@ -116,10 +117,17 @@ class Categorical(Distribution):
         return {"values": 1 + self._value_rank, "_table": 0}.get(field, 1)
 
     def _own_valid(self) -> Array:
-        return super()._own_valid() if self._table is None else self._table.valid
+        table, in_full = self._table, super()._own_valid
+        if table is None:
+            return in_full()
+        return cond(self._is_fresh(), lambda: table.valid, in_full)
+
+    def _is_fresh(self) -> Array:
+        """Whether the table was built from the weights as they now are."""
+        return jnp.all(_checksum(self._source()) == self._witness)
 
     def _sanitized(self) -> "Categorical":
-        """Tables take any weights, and a pass over them would cost more than a few draws."""
+        """Tables take any weights, so another pass over them is not needed."""
         return self
 
     def _astype(self, dtype: np.dtype) -> "Categorical":
@@ -143,7 +151,7 @@ class Categorical(Distribution):
         table = self._table
         if table is None or (method == "alias") != (self.method == "alias"):
             return afresh()
-        return cond(jnp.all(witness(self._source(), rank=1) == self._witness), lambda: draw(table), afresh)
+        return cond(self._is_fresh(), lambda: draw(table), afresh)
 
     def _at(self, index: Array) -> Array:
         if self.values is None:

@@ -5,16 +5,20 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxvariates.core.constraints import non_negative, real
+from jaxvariates.core.constraints import positive, positive_or_edge, real
+from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.family import Symmetric
+from jaxvariates.core.limits import Edge
 from jaxvariates.core.stream import Stream
+from jaxvariates.distributions.intervals import log_masses
 from jaxvariates.methods import transformations
 from jaxvariates.special import normal
-from jaxvariates.special.arrays import Array, by_width
+from jaxvariates.special.arrays import Array, by_width, leading
 from jaxvariates.special.derivatives import implicit
-from jaxvariates.special.elementary import log, quarter_sine
+from jaxvariates.special.elementary import log, log_sum, quarter_sine
 from jaxvariates.special.level import Level, Tails, reconciled
 from jaxvariates.special.quadrature import integrate
 
@@ -30,11 +34,14 @@ class VonMises(Symmetric):
     Draws are not wrapped into [-pi, pi], so they are continuous, and differentiable, in `loc`.
     """
 
-    _constraints = {"loc": real, "concentration": non_negative}
+    _constraints = {"loc": real, "concentration": positive_or_edge}
     scale = 1.0
 
     def __init__(self, loc: Any, concentration: Any) -> None:
         self._set(loc=loc, concentration=concentration)
+
+    def _edges(self) -> list[Edge]:
+        return [Edge(self.concentration == math.inf, self.loc, {"concentration": 1})]
 
     def _support(self) -> tuple[Array, Array]:
         return self.loc - math.pi, self.loc + math.pi
@@ -85,3 +92,44 @@ class VonMises(Symmetric):
 
     def _standard_moments(self) -> tuple[Array, Array]:
         return 0.0, self._half_mass(jnp.square) / self._half_mass()
+
+
+def _wrap(x: Array) -> Array:
+    return x - 2 * math.pi * jnp.round(x / (2 * math.pi))
+
+
+class Wrapped(Distribution):
+    """loc + scale * X for an angle X in [-pi, pi] and a concrete positive scale, wrapped into [-pi, pi]."""
+
+    _constraints = {"loc": real, "scale": positive}
+    _kind = "continuous"
+    base: Distribution
+    loc: Array
+    scale: Array
+
+    def __init__(self, base: Distribution, loc: Any, scale: Any) -> None:
+        self._turns = math.ceil(np.max(scale) / 2)
+        self._set(base=base, loc=loc, scale=scale)
+
+    def _support(self) -> tuple[Array, Array]:
+        return -math.pi, math.pi
+
+    def _preimages(self, x: Array) -> Array:
+        """The angles that wrap to x, along a new leading axis."""
+        turns = leading(2 * math.pi * np.arange(-self._turns, self._turns + 1), x).astype(x.dtype)
+        return (x - _wrap(self.loc) + turns) / self.scale
+
+    def _log_prob(self, x: Array) -> Array:
+        angles = self._preimages(x)
+        return log_sum(jnp.where(angles > -math.pi, self.base._log_density(angles), -jnp.inf)) - log(
+            self.scale
+        )
+
+    def _log_tails(self, x: Array) -> Tails:
+        low, x, high = (self._preimages(y) for y in jnp.broadcast_arrays(-math.pi, x, math.pi))
+        return reconciled(*log_sum(log_masses(self.base, low, x, high), axis=1))
+
+    def _draw(self, stream: Stream) -> Array:
+        """A draw that crosses an end would jump, so its derivative is that of the quantile."""
+        law = lax.stop_gradient(self)
+        return implicit(self, _wrap(law.loc + law.scale * law.base._variate(stream)))

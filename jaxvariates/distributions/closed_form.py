@@ -6,9 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvariates.core.constraints import Relation, positive, real
+from jaxvariates.core.constraints import (
+    Relation,
+    positive_or_edge,
+    positive_or_infinite,
+    positive_or_zero,
+    real,
+)
 from jaxvariates.core.family import Family, LocationScale, Standardized
-from jaxvariates.special.arrays import Array
+from jaxvariates.core.limits import Edge, is_zero
+from jaxvariates.special.arrays import Array, tiny
 from jaxvariates.special.derivatives import pointwise
 from jaxvariates.special.elementary import (
     LOG_2,
@@ -47,12 +54,14 @@ class Uniform(Family):
     def __init__(self, low: Any = 0, high: Any = 1) -> None:
         self._set(low=low, high=high)
 
+    def _edges(self) -> list[Edge]:
+        width = self.high - self.low
+        return [Edge(is_zero(width), lambda u: self.low + width * u, {"low": 0, "high": 1})]
+
     def _relations(self) -> list[Relation]:
         return [
-            Relation(
-                (self.low < self.high) & (self.high - self.low < math.inf),
-                "low must be less than high, by a finite amount",
-            )
+            Relation(self.high - self.low > -tiny(self.low), "low must be less than high, or equal to it"),
+            Relation(self.high - self.low < math.inf, "high - low must be finite"),
         ]
 
     def _support(self) -> tuple[Array, Array]:
@@ -76,11 +85,14 @@ class Uniform(Family):
 class Exponential(Family):
     """Density rate * exp(-rate x) on x > 0."""
 
-    _constraints = {"rate": positive}
+    _constraints = {"rate": positive_or_infinite}
     _cheap = True
 
     def __init__(self, rate: Any = 1) -> None:
         self._set(rate=rate)
+
+    def _edges(self) -> list[Edge]:
+        return [Edge(self.rate == math.inf, 0.0, {"rate": 1})]
 
     def _support(self) -> tuple[Array, Array]:
         return 0.0, math.inf
@@ -182,11 +194,15 @@ class Gumbel(LocationScale):
 class Weibull(Standardized):
     """Survival function exp(-z^concentration) in z = (x - loc) / scale > 0."""
 
-    _constraints = {"concentration": positive, "scale": positive, "loc": real}
+    _constraints = {"concentration": positive_or_infinite, "scale": positive_or_zero, "loc": real}
     _cheap = True
 
     def __init__(self, concentration: Any, scale: Any = 1, loc: Any = 0) -> None:
         self._set(concentration=concentration, scale=scale, loc=loc)
+
+    def _edges(self) -> list[Edge]:
+        sharp = Edge(self.concentration == math.inf, self.loc + self.scale, {"concentration": 1})
+        return [*super()._edges(), sharp]
 
     def _support(self) -> tuple[Array, Array]:
         return self.loc, math.inf
@@ -211,7 +227,7 @@ class Weibull(Standardized):
 class Rayleigh(Standardized):
     """Survival function exp(-z^2 / 2) in z = x / scale > 0."""
 
-    _constraints = {"scale": positive}
+    _constraints = {"scale": positive_or_zero}
     _cheap = True
 
     def __init__(self, scale: Any = 1) -> None:
@@ -236,11 +252,14 @@ class Rayleigh(Standardized):
 class Lomax(Standardized):
     """Survival function (1 + x / scale)^-alpha on x > 0. NumPy calls it `pareto`."""
 
-    _constraints = {"alpha": positive, "scale": positive}
+    _constraints = {"alpha": positive_or_infinite, "scale": positive_or_zero}
     _cheap = True
 
     def __init__(self, alpha: Any, scale: Any = 1) -> None:
         self._set(alpha=alpha, scale=scale)
+
+    def _edges(self) -> list[Edge]:
+        return [*super()._edges(), Edge(self.alpha == math.inf, self.loc, {"alpha": 1})]
 
     def _support(self) -> tuple[Array, Array]:
         return 0.0, math.inf
@@ -284,11 +303,14 @@ class Pareto(Lomax):
 class Power(Family):
     """Cdf x^a on (0, 1)."""
 
-    _constraints = {"a": positive}
+    _constraints = {"a": positive_or_edge}
     _cheap = True
 
     def __init__(self, a: Any) -> None:
         self._set(a=a)
+
+    def _edges(self) -> list[Edge]:
+        return [Edge(is_zero(self.a), 0.0, {"a": 1}, (self.a,)), Edge(self.a == math.inf, 1.0, {"a": 1})]
 
     def _support(self) -> tuple[Array, Array]:
         return 0.0, 1.0
@@ -315,9 +337,13 @@ class Triangular(Family):
     def __init__(self, low: Any, mode: Any, high: Any) -> None:
         self._set(low=low, mode=mode, high=high)
 
+    def _edges(self) -> list[Edge]:
+        stand_in = {"low": 0, "mode": 0.5, "high": 1}
+        return [Edge(is_zero(self.high - self.low), self.mode, stand_in, (self.low, self.mode, self.high))]
+
     def _relations(self) -> list[Relation]:
-        ordered = (self.low <= self.mode) & (self.mode <= self.high) & (self.low < self.high)
-        return [Relation(ordered, "the parameters must satisfy low <= mode <= high and low < high")]
+        ordered = (self.low <= self.mode) & (self.mode <= self.high)
+        return [Relation(ordered, "the parameters must satisfy low <= mode <= high")]
 
     def _support(self) -> tuple[Array, Array]:
         return self.low, self.high

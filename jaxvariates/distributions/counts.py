@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 
 from jaxvariates.core import constraints
-from jaxvariates.core.constraints import Relation
+from jaxvariates.core.constraints import Relation, positive_or_zero
 from jaxvariates.core.family import CountFamily
+from jaxvariates.core.limits import Edge, is_zero
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods import count_rejection, transformations
 from jaxvariates.methods.marsaglia_tsang import standard_gamma
@@ -31,6 +32,9 @@ class Bernoulli(CountFamily):
 
     def __init__(self, p: Any) -> None:
         self._set(p=p)
+
+    def _edges(self) -> list[Edge]:
+        return [Edge(is_zero(self.p), 0), Edge(self.p == 1, 1)]
 
     def _support(self) -> tuple[Array, Array]:
         return 0, 1
@@ -62,21 +66,27 @@ def joined(bits: Wide) -> Array:
 class DiscreteUniform(CountFamily):
     """Equal masses on low, ..., high - 1, with no modulo bias."""
 
-    _constraints = {"low": constraints.integer, "high": constraints.integer.but(safe=1)}
+    _constraints = {"low": constraints.integer, "high": constraints.integer.but(safe=1, excluded_end=True)}
     _cheap = True
 
     def __init__(self, low: Any, high: Any) -> None:
         self._set(low=low, high=high)
 
     def _relations(self) -> list[Relation]:
-        return [Relation(self.low < self.high, "low must be less than high")]
+        fits = self.high.dtype == self.low.dtype or self._last >= 0
+        return [Relation((self.low <= self._last) & fits, "low must be less than high")]
+
+    @property
+    def _last(self) -> Array:
+        return (self.high - 1).astype(self.low.dtype)
 
     def _support(self) -> tuple[Array, Array]:
-        return self.low, self.high - 1
+        return self.low, self._last
 
     def _between(self, low: Array, high: Array) -> Array:
         """high - low, which may not fit a signed integer."""
-        return (high - low).astype(by_width(self.low, np.uint32, np.uint64))
+        unsigned = by_width(self.low, np.uint32, np.uint64)
+        return high.astype(unsigned) - low.astype(unsigned)
 
     def _log_prob(self, k: Array) -> Array:
         return -log(self._between(self.low, self.high).astype(self._real))
@@ -100,8 +110,8 @@ class DiscreteUniform(CountFamily):
 
     def _moments(self) -> tuple[Array, Array]:
         span = self._between(self.low, self.high).astype(self._real)
-        halves, odd = (self.low >> 1) + (self.high >> 1), (self.low & 1) + (self.high & 1)
-        return halves + 0.5 * (odd - 1).astype(span.dtype), (span * span - 1) / 12
+        halves, odd = (self.low >> 1) + (self._last >> 1), (self.low & 1) + (self._last & 1)
+        return halves + 0.5 * odd.astype(span.dtype), (span * span - 1) / 12
 
 
 class Poisson(CountFamily):
@@ -112,8 +122,14 @@ class Poisson(CountFamily):
     def __init__(self, rate: Any) -> None:
         self._set(rate=rate)
 
+    def _edges(self) -> list[Edge]:
+        return [Edge(is_zero(self.rate), 0)]
+
     def _log_prob(self, k: Array) -> Array:
-        return log_poisson(k.astype(self._real), self.rate, centers.of_real(self.rate).gap(k), log(self.rate))
+        gap = centers.of_real(self.rate).gap(k)
+        return jnp.where(
+            k == 0, -self.rate, log_poisson(k.astype(self._real), self.rate, gap, log(self.rate))
+        )
 
     def _log_tails(self, k: Array) -> Tails:
         gap = centers.of_real(self.rate).gap(k) + 1
@@ -141,17 +157,21 @@ class Binomial(CountFamily):
     def __init__(self, n: Any, p: Any) -> None:
         self._set(n=n, p=p)
 
+    def _edges(self) -> list[Edge]:
+        return [Edge(is_zero(self.p), 0), Edge(self.p == 1, self.n)]
+
     def _support(self) -> tuple[Array, Array]:
         return 0, self.n
 
     def _split(self, k: Array) -> tuple[Array, Array, Array]:
         """The successes, the failures, and k - n p with its low bits."""
-        k = k if is_integer(k) else saturate(k, self.n.dtype)
+        k, fraction = (k, 0) if is_integer(k) else (saturate(k, self.n.dtype), k - jnp.floor(k))
         common = self.p > 0.5
         gap = centers.of_product(self.n, jnp.where(common, 1 - self.p, self.p)).gap(
             jnp.where(common, self.n - k, k)
         )
-        return k.astype(self._real), (self.n - k).astype(self._real), jnp.where(common, -gap, gap)
+        successes, failures = k.astype(self._real) + fraction, (self.n - k).astype(self._real) - fraction
+        return successes, failures, jnp.where(common, -gap, gap) + fraction
 
     def _log_prob(self, k: Array) -> Array:
         successes, failures, gap = self._split(k)
@@ -195,6 +215,9 @@ class Geometric(CountFamily):
     def __init__(self, p: Any, *, counts: str = "failures") -> None:
         self._set(p=p, counts=_check_counts(counts, self._name))
 
+    def _edges(self) -> list[Edge]:
+        return [Edge(self.p == 1, self._first)]
+
     @property
     def _first(self) -> int:
         return int(self.counts == "trials")
@@ -224,10 +247,13 @@ class Geometric(CountFamily):
 class NegativeBinomial(CountFamily):
     """The failures before the r-th success, or with counts="trials" (and a whole r) the trials."""
 
-    _constraints = {"r": constraints.positive, "p": constraints.positive_probability}
+    _constraints = {"r": positive_or_zero, "p": constraints.positive_probability}
 
     def __init__(self, r: Any, p: Any, *, counts: str = "failures") -> None:
         self._set(r=r, p=p, counts=_check_counts(counts, self._name))
+
+    def _edges(self) -> list[Edge]:
+        return [Edge(self.p == 1, self._first), Edge(is_zero(self.r), 0, {"r": 1}, (self.r,))]
 
     def _relations(self) -> list[Relation]:
         return (

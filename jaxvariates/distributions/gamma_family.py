@@ -6,12 +6,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax.scipy.special import digamma, polygamma
 
-from jaxvariates.core.constraints import count, positive, real
-from jaxvariates.core.family import Family, PositiveFamily, Symmetric
+from jaxvariates.core.constraints import (
+    count,
+    degrees_of_freedom,
+    positive,
+    positive_or_infinite,
+    positive_or_zero,
+    real,
+)
+from jaxvariates.core.family import Family, PositiveFamily, Symmetric, scale_edge
+from jaxvariates.core.limits import Edge, is_zero
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods.marsaglia_tsang import standard_gamma
 from jaxvariates.special import normal
-from jaxvariates.special.arrays import Array, tiny
+from jaxvariates.special.arrays import Array, is_float, tiny
 from jaxvariates.special.elementary import LOG_2, bounded_exp, log, scaled_log
 from jaxvariates.special.incomplete import gamma_tails
 from jaxvariates.special.level import Level, Tails
@@ -44,6 +52,11 @@ class _GammaLike(PositiveFamily):
     def _shape_and_rate(self) -> tuple[Array, Array]:
         raise NotImplementedError
 
+    def _edges(self) -> list[Edge]:
+        (name, shape), *others = self._declared().items()
+        vanishing = Edge(is_zero(shape), 0.0, {name: 1}, (shape,) if is_float(shape) else ())
+        return [vanishing, *(Edge(rate == math.inf, 0.0, {name: 1}) for name, rate in others)]
+
     def _log_prob(self, x: Array) -> Array:
         a, rate = self._shape_and_rate()
         at_zero = scaled_log(a - 1, -jnp.inf) + log(rate)
@@ -69,7 +82,7 @@ class _GammaLike(PositiveFamily):
 class Gamma(_GammaLike):
     """Density proportional to x^(concentration - 1) exp(-rate x) on x > 0."""
 
-    _constraints = {"concentration": positive, "rate": positive}
+    _constraints = {"concentration": positive_or_zero, "rate": positive_or_infinite}
 
     def __init__(self, concentration: Any, rate: Any = 1) -> None:
         self._set(concentration=concentration, rate=rate)
@@ -81,7 +94,7 @@ class Gamma(_GammaLike):
 class Erlang(_GammaLike):
     """The sum of k exponentials with this rate, drawn as one gamma variate."""
 
-    _constraints = {"k": count.but(text="a positive integer", holds=lambda k: k > 0), "rate": positive}
+    _constraints = {"k": count, "rate": positive_or_infinite}
 
     def __init__(self, k: Any, rate: Any = 1) -> None:
         self._set(k=k, rate=rate)
@@ -93,7 +106,7 @@ class Erlang(_GammaLike):
 class ChiSquared(_GammaLike):
     """The sum of df squared standard normals; df need not be whole."""
 
-    _constraints = {"df": positive}
+    _constraints = {"df": positive_or_zero}
 
     def __init__(self, df: Any) -> None:
         self._set(df=df)
@@ -131,10 +144,13 @@ class LogGamma(Family):
 class InverseGamma(PositiveFamily):
     """scale / Y, for a standard gamma Y with this concentration."""
 
-    _constraints = {"concentration": positive, "scale": positive}
+    _constraints = {"concentration": positive, "scale": positive_or_zero}
 
     def __init__(self, concentration: Any, scale: Any = 1) -> None:
         self._set(concentration=concentration, scale=scale)
+
+    def _edges(self) -> list[Edge]:
+        return [scale_edge(self.scale)]
 
     def _log_prob(self, x: Array) -> Array:
         value = log_gamma_density(self.concentration, self.scale / x, log(self.scale) - log(x)) - log(x)
@@ -158,10 +174,13 @@ class InverseGamma(PositiveFamily):
 class Maxwell(PositiveFamily):
     """The length of a vector of three independent centred normals with this scale."""
 
-    _constraints = {"scale": positive}
+    _constraints = {"scale": positive_or_zero}
 
     def __init__(self, scale: Any = 1) -> None:
         self._set(scale=scale)
+
+    def _edges(self) -> list[Edge]:
+        return [scale_edge(self.scale)]
 
     def _log_prob(self, x: Array) -> Array:
         z = x / self.scale
@@ -185,7 +204,7 @@ class Maxwell(PositiveFamily):
 class GeneralizedNormal(Symmetric):
     """Density proportional to exp(-|z|^power) in z = (x - loc) / scale."""
 
-    _constraints = {"power": positive, "loc": real, "scale": positive}
+    _constraints = {"power": degrees_of_freedom, "loc": real, "scale": positive_or_zero}
 
     def __init__(self, power: Any, loc: Any = 0, scale: Any = 1) -> None:
         self._set(power=power, loc=loc, scale=scale)

@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxvariates.core.constraints import non_negative, positive
+from jaxvariates.core.constraints import degrees_of_freedom, non_negative, positive, positive_or_zero
 from jaxvariates.core.family import PositiveFamily
+from jaxvariates.core.limits import Edge, is_zero
 from jaxvariates.core.stream import Stream
 from jaxvariates.distributions.beta_family import f_moments, f_point, f_variate, rough_log_odds
 from jaxvariates.distributions.gamma_family import log_gamma_density, rough_log_quantile
@@ -15,10 +16,10 @@ from jaxvariates.methods.count_rejection import poisson
 from jaxvariates.methods.marsaglia_tsang import standard_gamma
 from jaxvariates.special.arrays import Array, by_width
 from jaxvariates.special.control import fori_loop
-from jaxvariates.special.derivatives import implicit
+from jaxvariates.special.derivatives import first_order_only, implicit
 from jaxvariates.special.elementary import LOG_2, log, log_add, scaled_log
 from jaxvariates.special.incomplete import beta_tails, gamma_tails, log_beta_kernel
-from jaxvariates.special.level import Level, Tails, reconciled
+from jaxvariates.special.level import Level, Tails, both_tails, reconciled
 from jaxvariates.special.log_gamma import log_poisson
 
 _noncentrality = non_negative.but(text="in [0, 2e9]", holds=lambda nc: (nc >= 0) & (nc <= 2e9))
@@ -91,13 +92,41 @@ def _matched_concentration(df: Array, nc: Array) -> Array:
 
 
 class NoncentralChiSquared(_Noncentral):
-    """The sum of df squared unit normals whose squared means add up to nc."""
+    """The sum of df squared unit normals whose squared means add up to nc.
 
-    _constraints = {"df": positive, "nc": _noncentrality}
+    With df = 0 it has an atom of exp(-nc / 2) at 0.
+    """
+
+    _constraints = {"df": positive_or_zero, "nc": _noncentrality}
     _slabs = 6
 
     def __init__(self, df: Any, nc: Any) -> None:
         self._set(df=df, nc=nc)
+
+    def _edges(self) -> list[Edge]:
+        return [Edge(is_zero(self.df) & is_zero(self.nc), 0.0, {"df": 1}, (self.df, self.nc))]
+
+    def _has_atom(self) -> Array:
+        return is_zero(self.df)
+
+    def _nearest_atom(self, x: Array) -> Array:
+        return jnp.where(self._has_atom(), 0, super()._nearest_atom(x))
+
+    def _log_atom(self, x: Array) -> Array:
+        return jnp.where(self._has_atom() & (x == 0), -0.5 * self.nc, -jnp.inf)
+
+    def _log_tails(self, x: Array) -> Tails:
+        at_zero, beyond = both_tails(-0.5 * self.nc, False), super()._log_tails(x)
+        return jnp.where(x > 0, beyond[0], at_zero[0]), jnp.where(x > 0, beyond[1], at_zero[1])
+
+    def _invert(self, level: Level) -> Array:
+        law, target = lax.stop_gradient((self, level))
+        on_atom = law._has_atom() & (target.log_p <= -0.5 * law.nc)
+        return implicit(self, jnp.where(on_atom, 0, PositiveFamily._invert(law, target)), level)
+
+    def _guard(self, x: Array) -> Array:
+        cause = "the atom at 0 puts a kink in them"
+        return first_order_only(x, self, cause, lambda inputs, _: inputs[0]._has_atom())
 
     def _peak(self, x: Array) -> Array:
         return _positive_root(0.5 * self.df, 0.25 * self.nc * x)
@@ -106,7 +135,7 @@ class NoncentralChiSquared(_Noncentral):
         return log_gamma_density(0.5 * self.df + j, 0.5 * x, log(x) - LOG_2)
 
     def _log_prob_at_zero(self) -> Array:
-        return scaled_log(self.df - 2, -jnp.inf) - LOG_2
+        return jnp.where(self._has_atom(), 0, scaled_log(self.df - 2, -jnp.inf) - LOG_2)
 
     def _central_tails(self, j: Array, x: Array) -> Tails:
         return gamma_tails(0.5 * self.df + j, 0.5 * x, log(x) - LOG_2, 0.5 * self.df + (j - 0.5 * x))
@@ -125,7 +154,7 @@ class NoncentralChiSquared(_Noncentral):
 class NoncentralF(_Noncentral):
     """An F ratio whose numerator is noncentral chi-squared."""
 
-    _constraints = {"df1": positive, "df2": positive, "nc": _noncentrality}
+    _constraints = {"df1": positive, "df2": degrees_of_freedom, "nc": _noncentrality}
     _slabs = 6
 
     def __init__(self, df1: Any, df2: Any, nc: Any) -> None:

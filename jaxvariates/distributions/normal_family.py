@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jaxvariates.core.constraints import positive, real
+from jaxvariates.core.constraints import positive_or_infinite, positive_or_zero, real
 from jaxvariates.core.family import LocationScale, PositiveFamily, Standardized
+from jaxvariates.core.limits import Edge, is_zero
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods import transformations
 from jaxvariates.special import normal
@@ -40,7 +41,7 @@ class Normal(LocationScale):
 class HalfNormal(Standardized):
     """The absolute value of a centred normal with this scale."""
 
-    _constraints = {"scale": positive}
+    _constraints = {"scale": positive_or_zero}
     _cheap = True
 
     def __init__(self, scale: Any = 1) -> None:
@@ -70,11 +71,16 @@ class HalfNormal(Standardized):
 class LogNormal(PositiveFamily):
     """exp(mu + sigma Z), for a standard normal Z."""
 
-    _constraints = {"mu": real, "sigma": positive}
+    _constraints = {"mu": real, "sigma": positive_or_zero}
     _cheap = True
 
     def __init__(self, mu: Any = 0, sigma: Any = 1) -> None:
         self._set(mu=mu, sigma=sigma)
+
+    def _edges(self) -> list[Edge]:
+        return [
+            Edge(is_zero(self.sigma), lambda x: jnp.exp(self.mu + self.sigma * log(x)), {"mu": 0, "sigma": 1})
+        ]
 
     def _log_prob(self, x: Array) -> Array:
         value = normal.log_density((log(x) - self.mu) / self.sigma) - log(x) - log(self.sigma)
@@ -97,10 +103,13 @@ class LogNormal(PositiveFamily):
 class InverseGaussian(PositiveFamily):
     """Wald's first-passage law on x > 0, with mean `mu` and variance mu^3 / lam."""
 
-    _constraints = {"mu": positive, "lam": positive}
+    _constraints = {"mu": positive_or_zero, "lam": positive_or_infinite}
 
     def __init__(self, mu: Any, lam: Any = 1) -> None:
         self._set(mu=mu, lam=lam)
+
+    def _edges(self) -> list[Edge]:
+        return [Edge(self.lam == math.inf, self.mu, {"lam": 1}), Edge(is_zero(self.mu), self.mu, {"mu": 1})]
 
     def _score(self, x: Array) -> tuple[Array, Array]:
         root = jnp.sqrt(self.lam) * lax.rsqrt(x)

@@ -8,10 +8,10 @@ from jax import lax
 
 from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.distribution import Distribution, no_pathwise_gradient
+from jaxvariates.core.distribution import Distribution
 from jaxvariates.special.arrays import Array, confine, lookup
 from jaxvariates.special.cells import cell_at, cell_of, tail_masses
-from jaxvariates.special.derivatives import first_order_only, implicit, refuse
+from jaxvariates.special.derivatives import first_order_only, implicit, no_pathwise_gradient, refuse
 from jaxvariates.special.elementary import masked_log
 from jaxvariates.special.level import Level, Tails, reconciled
 
@@ -41,8 +41,10 @@ class _Piecewise(Distribution):
         return edges, left / total, right / total, below / total, above / above[..., :1]
 
     def _support(self) -> tuple[Array, Array]:
-        edges = self._segments()[0]
-        return edges[..., 0], edges[..., -1]
+        edges, left, right = self._segments()
+        used = (left + right > 0) & (jnp.diff(edges) > 0)
+        first, last = jnp.argmax(used, axis=-1), used.shape[-1] - jnp.argmax(used[..., ::-1], axis=-1)
+        return lookup(edges, first), lookup(edges, last)
 
     def _locate(self, x: Array) -> tuple[Array, Array, Array]:
         """The density at x, and the mass below and above it."""

@@ -6,11 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxvariates.core import constraints
-from jaxvariates.core.constraints import Relation
+from jaxvariates.core.constraints import Relation, positive_or_zero
 from jaxvariates.core.family import CountFamily
+from jaxvariates.core.limits import Edge, is_zero
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods import count_rejection, transformations
-from jaxvariates.special.arrays import Array, by_width, saturate
+from jaxvariates.special.arrays import Array, by_width, is_float, saturate
 from jaxvariates.special.elementary import expm1, log, log1p, log1p_deficit
 from jaxvariates.special.incomplete import BetaPoint, beta_tails
 from jaxvariates.special.level import Level, Tails, both_tails, reconciled
@@ -38,7 +39,7 @@ class Hypergeometric(CountFamily):
         return self._urn().least, self._urn().most
 
     def _log_prob(self, k: Array) -> Array:
-        return self._urn().log_mass(saturate(k, self.good.dtype))
+        return self._urn().log_mass(saturate(k, self.good.dtype), k - jnp.floor(k) if is_float(k) else 0.0)
 
     def _log_tails(self, k: Array) -> Tails:
         urn, k = self._urn(), saturate(k, self.good.dtype)
@@ -93,12 +94,13 @@ def _power_sum(a: Array, start: Array, end: Array | None = None) -> Array:
 class Zipf(CountFamily):
     """Mass proportional to k^-a on k = 1, 2, ..."""
 
-    _constraints = {
-        "a": constraints.Constraint("greater than 1 and finite", lambda a: (a > 1) & (a < math.inf), 2)
-    }
+    _constraints = {"a": constraints.Constraint("greater than 1", lambda a: a > 1, 2)}
 
     def __init__(self, a: Any) -> None:
         self._set(a=a)
+
+    def _edges(self) -> list[Edge]:
+        return [Edge(self.a == math.inf, 1, {"a": 2})]
 
     def _support(self) -> tuple[Array, Array]:
         return 1, math.inf
@@ -134,11 +136,14 @@ class LogSeries(CountFamily):
     """Mass proportional to p^k / k on k = 1, 2, ..."""
 
     _constraints = {
-        "p": constraints.Constraint("in (0, 1)", lambda p: constraints.positive.holds(p) & (p < 1), 0.5)
+        "p": constraints.Constraint("in [0, 1)", lambda p: positive_or_zero.holds(p) & (p < 1), 0.5)
     }
 
     def __init__(self, p: Any) -> None:
         self._set(p=p)
+
+    def _edges(self) -> list[Edge]:
+        return [Edge(is_zero(self.p), 1, {"p": 0.5}, (self.p,))]
 
     def _support(self) -> tuple[Array, Array]:
         return 1, math.inf

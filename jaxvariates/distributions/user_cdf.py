@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxvariates.core import smoothness
 from jaxvariates.core.constraints import check_support
-from jaxvariates.core.distribution import Distribution, no_pathwise_gradient
+from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.function import Function
 from jaxvariates.special import peaks, roots
 from jaxvariates.special.arrays import Array, eps, known, neighbour, real_dtype, relaxed
-from jaxvariates.special.derivatives import implicit, nudged, refuse
+from jaxvariates.special.derivatives import implicit, no_pathwise_gradient, nudged, refuse
 from jaxvariates.special.elementary import log1p, masked_log
 from jaxvariates.special.level import Level, Tails
 
@@ -36,19 +37,31 @@ class InvertedCdf(Distribution):
         value = self.function(x).astype(x.dtype)
         return jnp.where(jnp.isnan(value), x > 0, value)
 
-    def _own_valid(self) -> Array:
-        def one(law: InvertedCdf) -> Array:
-            center = jnp.clip(jnp.zeros_like(law.low), law.low, law.high)
-            grid = peaks.scan_grid(center, law.low, law.high)[::16]
-            top = jnp.where(jnp.isinf(law.high), grid[-1], law.high)
-            values = law._value(jnp.append(grid, top))
-            from_zero = (values[0] > -1e-5) & (jnp.isfinite(law.low) | (values[0] < 1e-5))
-            to_one = jnp.abs(values[-1] - 1) < 1e-5
-            missing = jnp.isnan(law.function(grid))
-            undefined = (missing[1:] | missing[:-1]) & (jnp.diff(values[:-1]) > 1e-5) | jnp.all(missing)
-            return from_zero & to_one & jnp.all(jnp.diff(values) > -1e-5) & ~jnp.any(undefined)
+    def _faults(self) -> tuple[Array, dict[str, Array]]:
+        """Points across the support of one batch element, and at which of them each thing is wrong."""
+        center = jnp.clip(jnp.zeros_like(self.low), self.low, self.high)
+        grid = peaks.scan_grid(center, self.low, self.high)[::16]
+        grid = jnp.append(grid, jnp.where(jnp.isinf(self.high), grid[-1], self.high))
+        values, missing = self._value(grid), jnp.isnan(self.function(grid)).at[-1].set(False)
+        rises = jnp.diff(values, prepend=values[:1])
+        from_zero = (values[0] > -1e-5) & (jnp.isfinite(self.low) | (values[0] < 1e-5))
+        first, last = (np.arange(len(grid)) == i for i in (0, len(grid) - 1))
+        return grid, {
+            "is NaN": missing
+            & (
+                (abs(rises) > 1e-5)
+                | (jnp.roll(abs(rises), -1) > 1e-5) & ~np.roll(last, -1)
+                | jnp.all(missing[:-1])
+            ),
+            "falls": ~(rises > -1e-5),
+            "starts": first & ~from_zero,
+            "ends": last & ~(jnp.abs(values[-1] - 1) < 1e-5),
+        }
 
-        return lax.stop_gradient(self)._for_each(one)
+    def _own_valid(self) -> Array:
+        return lax.stop_gradient(self)._for_each(
+            lambda law: ~jnp.any(jnp.stack(list(law._faults()[1].values())))
+        )
 
     def _support(self) -> tuple[Array, Array]:
         return self.low, self.high
@@ -95,7 +108,7 @@ class InvertedCdf(Distribution):
     def _guard(self, x: Array) -> Array:
         message = no_pathwise_gradient("they move an atom of the cdf, or move mass across a flat stretch")
         return refuse(
-            x,
+            smoothness.refuse_moving_kinks(x, self),
             self,
             message,
             lambda inputs, tangents: _unexplained(inputs[0], nudged(inputs[0], tangents[0], 1)),
@@ -131,8 +144,11 @@ def from_cdf(cdf: Callable, support: tuple[Any, Any] = (-math.inf, math.inf)) ->
         Function.scalar(cdf, "cdf", real_dtype()), *check_support(support, real_dtype(), "from_cdf")
     )
     if known(valid := _is_valid(law)) is not None and not valid:
+        fixed = lax.stop_gradient(law)
+        grid, faults = relaxed(fixed._faults)()
+        fault, x = next((fault, grid[np.argmax(found)]) for fault, found in faults.items() if found.any())
+        value = "" if fault == "is NaN" else f" with the value {fixed.function(x):.6g}"
         raise ValueError(
-            "from_cdf: cdf must rise, never falling and with no NaN, from 0 to 1 over the support. Check "
-            "the function and `support`."
+            f"from_cdf: cdf must rise from 0 to 1 over `support`, but it {fault}{value} at x = {x:.6g}."
         )
     return law

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxvariates.core import constraints
 from jaxvariates.core.distribution import Distribution
@@ -17,12 +18,15 @@ from jaxvariates.methods.density_masses import Source
 from jaxvariates.methods.density_rejection import LEAST_ACCEPTANCE, EnvelopedDensity
 from jaxvariates.methods.inverse_transform import Inversion
 from jaxvariates.methods.numerical_inversion import InvertedDensity
-from jaxvariates.special.arrays import Array, known, relaxed
+from jaxvariates.special import peaks
+from jaxvariates.special.arrays import Array, is_traced, known, relaxed
 from jaxvariates.special.elementary import masked_log
 from jaxvariates.special.mesh import Status, tolerance
 
 
 class Density(InvertedDensity):
+    _name = "from_log_pdf"
+
     def _restricted(self, low: Array, high: Array) -> Any:
         """Set up again on the interval, where the first mesh may hold no mass at all."""
         if np.ndim(low) or np.ndim(high) or self.batch_shape:
@@ -33,6 +37,9 @@ class Density(InvertedDensity):
             jnp.minimum(source.high, high).astype(self._real),
         )
         return _set_up(Density, source._replace(low=low, high=high), self._mesh.mode)
+
+    def _explain(self) -> str | None:
+        return super()._explain() or (None if self.batch_shape else _complaint(self, ""))
 
     def __repr__(self) -> str:
         return (
@@ -45,51 +52,75 @@ class RejectionDensity(Density, EnvelopedDensity):
     pass
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 3))
 @relaxed
+def _build(kind: type, source: Source, center: Array, with_knots: bool) -> Any:
+    return kind(source, center, with_knots)
+
+
 def _set_up(kind: type, source: Source, center: Array) -> Any:
-    return kind(source, center)
+    """A table's mesh starts from its knots. The smaller plain mesh is kept if it is seen to agree."""
+    law = _build(kind, source, center, source.has_table)
+    if not source.has_table or known(law._mesh.status) != Status.OK:
+        return law
+    plain = _build(kind, source, center, False)
+    (edges, below), (own_edges, own) = (map(np.asarray, x._stored[:2]) for x in (law, plain))
+    _, here, there = np.intersect1d(edges, own_edges, return_indices=True)
+    agrees = np.max(np.abs(below[here] - own[there])) <= tolerance(law._real)
+    return plain if agrees and known(plain._mesh.status) == Status.OK else law
 
 
+def _undefined_point(law: Density) -> tuple[Array, Array]:
+    """The point nearest to the mass where the log-density is NaN or inf, and that value."""
+    source, mode = law._source, np.nan_to_num(law._mesh.mode)
+    grid = peaks.scan_grid(jnp.clip(mode, source.low, source.high), source.low, source.high)
+    values = source.log_pdf(grid)
+    nearest = jnp.argmin(jnp.where(values < jnp.inf, jnp.inf, jnp.abs(grid - mode)))
+    return grid[nearest], values[nearest]
+
+
+@relaxed
 def _complaint(law: Density, owner: str) -> str | None:
     """Why a set-up that has run failed, and the remedy."""
     status = known(law._mesh.status)
     if status is None:
         return None
-    if status == Status.OK:
-        rate = known(getattr(law, "acceptance_rate", 1.0))
-        if rate is None or rate >= LEAST_ACCEPTANCE:
-            return None
-        return (
-            "method='rejection' needs -1/sqrt(density) to be concave, as it is for every log-concave "
-            "density, and this one is not: it may have several modes, a pole or very heavy tails. Use "
-            "method='inversion'."
-        )
-    hint = (
-        " If the function is a density and not its logarithm, use from_pdf."
-        if owner == "from_log_pdf"
-        else ""
-    )
-    return {
-        Status.NO_MASS: (
-            "found no mass: the density is zero wherever it was tried. Give a `center` near its mass, or "
-            "a narrower `support`."
-        ),
-        Status.NOT_A_NUMBER: (
-            "the density is NaN, negative or infinite beside its mass. Give its `support`, and check "
-            "that it integrates."
-        )
-        + hint,
-        Status.DIVERGES: (
-            "the density does not integrate, or its tails are too heavy for floating point. Give a "
-            "finite `support` that avoids the divergence."
-        )
-        + hint,
-        Status.INACCURATE: (
-            f"reached a u-error of {float(law._mesh.error):.1e}, not {tolerance(law._real):.0e}. Name its "
-            "jumps and poles in `breakpoints`, give a `center` or a narrower `support`, or use float64."
-        ),
-    }[Status(int(status))]
+    law = lax.stop_gradient(law) if is_traced(law) else law
+    hint = " If the function is a density and not its logarithm, use from_pdf." * (owner == "from_log_pdf")
+    support = f"({show(law._source.low)}, {show(law._source.high)})"
+    match Status(int(status)):
+        case Status.OK if not getattr(law, "acceptance_rate", 1.0) >= LEAST_ACCEPTANCE:
+            return (
+                "method='rejection' needs -1/sqrt(density) to be concave, as it is for every log-concave "
+                "density, and this one is not. Use method='inversion'."
+            )
+        case Status.NO_MASS:
+            return (
+                f"found no mass: the density is zero wherever it was tried in {support}. Give a `center` "
+                "near its mass, or a narrower `support`."
+            )
+        case Status.NOT_A_NUMBER:
+            x, value = _undefined_point(law)
+            fault = "infinite" if value > 0 else "NaN or negative" if owner == "from_pdf" else "NaN"
+            return f"the density is {fault} at x = {x:.6g}, beside its mass. Give its `support`.{hint}"
+        case Status.DIVERGES:
+            return (
+                f"the density does not integrate over {support} within floating point. Give a finite "
+                f"`support` that avoids the divergence.{hint}"
+            )
+        case Status.INACCURATE:
+            return (
+                f"reached a u-error of {float(law._mesh.error):.1e}, not {tolerance(law._real):.0e}. Name "
+                "its jumps and poles in `breakpoints`, give a `center` or narrower `support`, or use float64."
+            )
+        case Status.OUT_OF_RANGE:
+            x = law._mesh.mode
+            fault = "underflows" if law._source.log_pdf(x) < np.inf else "overflows"
+            return (
+                f"the density {fault} {law._real} at x = {x:.6g}, where it has mass. Give from_log_pdf a sum "
+                "of logarithms, which neither underflow nor overflow."
+            )
+    return None
 
 
 def _from_log_density(
@@ -141,7 +172,7 @@ def from_pdf(
     center: Any = None,
     dtype: Any = None,
 ) -> Distribution:
-    """As `from_log_pdf`, for a plain density. One that underflows is harder to find.
+    """As `from_log_pdf`, for a plain density. Underflow or overflow where it has mass is an error.
 
     >>> round(float(from_pdf(lambda x: x, (0, 3)).mean()), 4)
     2.0

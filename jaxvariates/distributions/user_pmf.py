@@ -55,6 +55,7 @@ class TabulatedPmf(Tabulated):
 
     _slabs = 4
     _kind = "counts"
+    _name = "from_log_pmf"
     _source: Function
 
     def __init__(self, log_pmf: Function, low: Array, high: Array, singles: int) -> None:
@@ -97,7 +98,16 @@ class TabulatedPmf(Tabulated):
             & (jnp.maximum(jnp.roll(whole, 1), jnp.roll(whole, -1)) > 1e-9 * total)
         )
         error = jnp.max(jnp.abs(jnp.cumsum(left + right - whole))) / total + escaping + eps(total)
-        self.u_error = jnp.where(jnp.any(undefined), jnp.nan, error)
+        self.u_error = jnp.where(jnp.any(undefined), jnp.nan, error + jnp.sum(law._underflowed()) / total)
+
+    def _underflowed(self) -> Array:
+        """The mass of each cell that is lost because the function takes the logarithm of a product."""
+        k, sizes = self._edges[:-1].astype(self._real), jnp.diff(self._edges)
+        unlimited = self._source.without_underflow(k)
+        if unlimited is None:
+            return jnp.zeros_like(k)
+        lost = jnp.isneginf(self._source(k)) & jnp.isfinite(unlimited) & (sizes > 0)
+        return jnp.where(lost, sizes * jnp.exp(unlimited - self._shift), 0)
 
     @property
     def _real(self) -> np.dtype:
@@ -105,6 +115,16 @@ class TabulatedPmf(Tabulated):
 
     def _succeeded(self) -> Array:
         return self.u_error <= _tolerance(self._real)
+
+    def _matches_source(self) -> Array:
+        below = self._tabulate(self._sum(self._edges[:-1], self._edges[1:]))[0]
+        return jnp.max(jnp.abs(below - self._stored[0])) <= _tolerance(self._real)
+
+    def _is_fresh(self) -> Array:
+        same_ends = (self._edges[0] == self.low) & (
+            self._edges[-1] == add(self.high, jnp.ones_like(self.high))
+        )
+        return same_ends & super()._is_fresh()
 
     def _support(self) -> tuple[Array, Array]:
         return self.low, self.high
@@ -179,6 +199,40 @@ class TabulatedPmf(Tabulated):
             return self
         return _set_up(self._source, jnp.maximum(self.low, low), jnp.minimum(self.high, high), self._singles)
 
+    @relaxed
+    def _complaint(self) -> str:
+        """Why the set-up failed."""
+        k, (below, above, total) = self._edges[:-1], self._stored
+        if jnp.sum(lost := self._underflowed()) > 0.5 * jnp.nan_to_num(self.u_error * total):
+            return (
+                f"a product underflows at {k[jnp.argmax(lost)]}, where there is mass. Sum logarithms instead."
+            )
+        if np.isnan(self.u_error):
+            values = self._source(k)
+            nearest = jnp.argmin(
+                jnp.where(values < jnp.inf, jnp.inf, jnp.abs(k - jnp.nan_to_num(self._mode)))
+            )
+            if values[nearest] < jnp.inf:
+                return f"found no mass on the integers from {self.low} to {self.high}. Check `support`."
+            fault = "infinite" if values[nearest] > 0 else "NaN"
+            return f"log_pmf is {fault} at {k[nearest]}, beside its mass. Check `support`."
+        far = np.iinfo(k.dtype).max // 2
+        escaping = lookup(below, cell_of(self._edges, jnp.asarray(-far, k.dtype))) + lookup(
+            above, cell_of(self._edges, jnp.asarray(far, k.dtype)) + 1
+        )
+        if not (escaping < 0.5 * self.u_error and total < jnp.inf):
+            return (
+                f"the masses have no finite sum within the integer range: {escaping:.2g} of it lies in the "
+                "outer half. Give a finite `support`, and check that log_pmf returns a logarithm."
+            )
+        return (
+            f"reached a u-error of {self.u_error:.1e} only, as the masses are rough far from their mode. "
+            "Give a `support` of under 2^22 integers."
+        )
+
+    def _explain(self) -> str | None:
+        return super()._explain() or (None if self.batch_shape or self._succeeded() else self._complaint())
+
     def __repr__(self) -> str:
         return f"from_log_pmf({self._source!r})"
 
@@ -216,14 +270,6 @@ def from_log_pmf(log_pmf: Callable, support: tuple[Any, Any] = (0, math.inf)) ->
         singles = max(singles, 1 << (int(high) - int(low)).bit_length())
     law = _set_up(Function.of_count(log_pmf, "log_pmf", real_dtype(), keep_offset=False), low, high, singles)
     error = known(law.u_error)
-    if error is not None and np.isnan(error):
-        raise ValueError(
-            "from_log_pmf: found no mass, or log_pmf is NaN or infinite beside its mass. Check `support`."
-        )
-    if error is not None and error > _tolerance(law._real):
-        raise ValueError(
-            f"from_log_pmf: reached a u-error of {error:.1e} only. The masses do not have a finite sum "
-            "within the integer range, or are rough far from their mode. Give a finite `support`, and "
-            "check that log_pmf returns a logarithm."
-        )
+    if error is not None and not error <= _tolerance(law._real):
+        raise ValueError(f"from_log_pmf: {lax.stop_gradient(law)._complaint()}")
     return law

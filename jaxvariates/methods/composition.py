@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvariates.core import checks, constraints
+from jaxvariates.core import checks, constraints, smoothness
 from jaxvariates.core.compaction import fill_where
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.distribution import Distribution, no_pathwise_gradient
+from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.family import Family
 from jaxvariates.core.sampling import inside_support
 from jaxvariates.core.stream import Stream, gather
@@ -40,6 +40,7 @@ from jaxvariates.special.derivatives import (
     first_order_only,
     implicit,
     is_perturbed,
+    no_pathwise_gradient,
     push_forward,
     refuse,
     with_rule,
@@ -142,17 +143,44 @@ class Composition(Distribution):
             return tuple(jnp.broadcast_to(end, shape) for end in member._support())
 
         low, high = self._each(ends, rank=rank)
+        used = trailing(self.weights > 0, rank)
+        low = jnp.where(used, low, jnp.max(low, axis=-1 - rank, keepdims=True))
+        high = jnp.where(used, high, jnp.min(high, axis=-1 - rank, keepdims=True))
         return jnp.min(low, axis=-1 - rank), jnp.max(high, axis=-1 - rank)
+
+    def _nearest_atom(self, x: Array) -> Array:
+        atoms = self._each(lambda member, x: member._nearest_atom(member._point(x)), x)
+        nearest = jnp.argmin(
+            jnp.nan_to_num(jnp.abs(atoms - x[..., None]), nan=jnp.inf), axis=-1, keepdims=True
+        )
+        return jnp.take_along_axis(
+            jnp.broadcast_to(atoms, (*nearest.shape[:-1], atoms.shape[-1])), nearest, -1
+        )[..., 0]
 
     def _log_atom(self, x: Array) -> Array:
         return self._log_average(lambda member, x: member._log_atom(x), x)
 
     def _log_prob(self, x: Array) -> Array:
         density = self._log_average(lambda member, x: member._log_density(x), x)
-        if self._kind != "mixed" or self.event_shape:
+        partly_atomic = self._kind == "mixed" or (
+            self._kind == "continuous" and self._has_atom() is not False
+        )
+        if self.event_shape or not partly_atomic:
             return density
         atom = self._log_atom(x)
         return jnp.where(atom > -jnp.inf, atom, density)
+
+    def _smooth_log_density(self, x: Array) -> Array:
+        if self._kind != "counts":
+            return self._log_average(lambda member, x: member._smooth_log_density(x), x)
+
+        def inside(member: Distribution, x: Array) -> Array:
+            low, high = member._support()
+            return jnp.where(
+                (x >= low) & (x <= high), member._smooth_log_density(jnp.clip(x, low, high)), -jnp.inf
+            )
+
+        return self._log_average(inside, x)
 
     def _log_tails(self, x: Array) -> Tails:
         return levels.reconciled(*self._log_average(lambda member, x: member._tails(x), x))
@@ -260,14 +288,8 @@ any_gap = jax.jit(relaxed(lambda dist: dist._sanitized()._any_gap()))
 
 
 def _jumps_under_weights(inputs: Any, tangents: Any) -> Array:
-    """Whether some component's support ends inside the mixture's, and the weights move."""
-    mixture = inputs[0]
-    if not is_perturbed(tangents[0].weights):
-        return False
-    ends = mixture._each(
-        lambda member: jnp.broadcast_arrays(*member._support(), jnp.zeros(member.batch_shape))[:2]
-    )
-    return jnp.any(jnp.stack([jnp.any(end != end[..., :1]) for end in ends]))
+    """Without the weights, each draw follows its own component, and a jump does no harm."""
+    return is_perturbed(tangents[0].weights) and smoothness.has_moving_kink(inputs, tangents)
 
 
 def _draw_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvariates.core import checks, constraints
-from jaxvariates.core.distribution import Distribution, no_pathwise_gradient
+from jaxvariates.core import checks, constraints, failures
+from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods.parts import as_part, as_parts, joint_dtype
 from jaxvariates.special.arrays import Array, Shape, add, convert, fail_unless, is_float, is_integer, trailing
 from jaxvariates.special.control import fori_loop
-from jaxvariates.special.derivatives import pointwise, refuse
+from jaxvariates.special.derivatives import no_pathwise_gradient, pointwise, refuse
 
 MAX_COUNT = 2**24
 _BLOCK = 32
@@ -52,7 +52,7 @@ class Convolution(Distribution):
             text="an integer in [0, 2^24]", holds=lambda n: (n >= 0) & (n <= MAX_COUNT)
         )
     }
-    _failure = "A random count must lie in [0, 2^24]."
+    _fails_in = failures.EVERY_FUNCTION
     terms: tuple[Distribution, ...]
     count: Array
     random_count: Distribution | None
@@ -116,6 +116,13 @@ class Convolution(Distribution):
             total = _by_position(lambda *xs: jnp.moveaxis(_repeat(*xs), *axes), arguments)
             return fail_unless(allowed, jnp.moveaxis(total, *axes[::-1]), len(self.event_shape))
         return fail_unless(allowed, _by_position(_repeat, arguments))
+
+    def _explain(self) -> str | None:
+        if self.random_count is None:
+            return None
+        counts = failures.trial_draws(self.random_count)
+        count = failures.first_where((counts < 0) | (counts > MAX_COUNT), counts)
+        return None if count is None else f"a random count must lie in [0, 2^24], but got {count}."
 
     def _hidden_choice(self) -> tuple[Any, Callable[[Stream], Array]]:
         count = self.random_count

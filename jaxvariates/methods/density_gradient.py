@@ -5,14 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvariates.core.distribution import no_pathwise_gradient
 from jaxvariates.core.function import Function
 from jaxvariates.methods.density_masses import Source
 from jaxvariates.methods.numerical_inversion import MeshedDensity
 from jaxvariates.special.arrays import Array, relaxed
-from jaxvariates.special.derivatives import implicit, is_perturbed, push_forward, refuse, with_rule
+from jaxvariates.special.derivatives import (
+    implicit,
+    is_perturbed,
+    no_pathwise_gradient,
+    push_forward,
+    refuse,
+    with_rule,
+)
 
-_meshed = jax.jit(relaxed(lambda source, center: MeshedDensity(source, center)))
+_meshed = jax.jit(relaxed(lambda source, center: MeshedDensity(source, center, source.has_table)))
 
 
 def _density_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxvariates.core.distribution import no_pathwise_gradient
 from jaxvariates.core.function import Function
 from jaxvariates.special import mesh as meshes
 from jaxvariates.special import poles
 from jaxvariates.special.arrays import Array, by_width, eps, lookup, neighbour, relaxed
 from jaxvariates.special.cells import tail_masses
 from jaxvariates.special.derivatives import (
+    first_order_only,
     is_perturbed,
+    no_pathwise_gradient,
     nudged,
     push_forward,
     refuse,
@@ -23,6 +24,9 @@ from jaxvariates.special.derivatives import (
 )
 from jaxvariates.special.elementary import log
 from jaxvariates.special.mesh import Mesh
+from jaxvariates.special.steps import find_steps, slope_and_value
+
+_SHORT_TABLE = 64
 
 
 def _masked_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -55,6 +59,23 @@ class Source(NamedTuple):
     def declared(self) -> Array:
         """The points where the user has said that the density may jump."""
         return jnp.concatenate([jnp.stack([self.low, self.high]), self.breakpoints])
+
+    @property
+    def has_table(self) -> bool:
+        """Whether the density looks values up in a table with more kinks than a plain mesh can follow."""
+        return self.log_pdf.table_size > _SHORT_TABLE
+
+    def knots(self) -> Array:
+        """Where the table's entries may lie: at the values of a vector as long, or evenly spaced."""
+        size, dtype = self.log_pdf.table_size, self.low.dtype
+        given = [
+            x.astype(dtype)
+            for x in self.log_pdf.captured
+            if x.ndim == 1 and abs(len(x) - size) <= 1 and not jnp.iscomplexobj(x)
+        ]
+        even = [jnp.linspace(self.low, self.high, count) for count in (size, size + 1)]
+        knots = jnp.concatenate([*given, *even])
+        return jnp.where(jnp.isfinite(knots), knots, 0)
 
 
 class Masses(NamedTuple):
@@ -90,10 +111,15 @@ def integrate(source: Source, mesh: Mesh) -> Masses:
     return Masses.of(edges, tail_masses(jnp.where(mesh.cap_of_cell < 0, inner, capped)), laws)
 
 
+def _spread(mesh: Mesh, masses: Masses) -> Array:
+    """Roughly the interquartile range."""
+    ranks = jnp.sum(masses.below < np.array([[0.25], [0.75]]), axis=1) + np.array([-1, 0])
+    return jnp.diff(lookup(mesh.edges, ranks))[0]
+
+
 def jumps(source: Source, mesh: Mesh, masses: Masses) -> tuple[Array, Array, Array]:
     """The step in the log-density, where there is density, across each thin cell or else its left edge."""
-    ranks = jnp.sum(masses.below < np.array([[0.25], [0.75]]), axis=1) + np.array([-1, 0])
-    spread = jnp.diff(lookup(mesh.edges, ranks))[0]
+    spread = _spread(mesh, masses)
     a, b = mesh.edges[:-1], mesh.edges[1:]
     b = jnp.where(b - a < jnp.maximum(1e-4 * spread, 4 * eps(a) * jnp.abs(a)), b, a)
     a, b = neighbour(a, -1), neighbour(b, 1)
@@ -126,6 +152,38 @@ def refuse_moving_breaks(value: Array, source: Source, mesh: Mesh, masses: Masse
         "`support`"
     )
     return refuse(value, source, no_pathwise_gradient(cause), moves, (mesh, masses))
+
+
+@jax.jit
+@relaxed
+def _kink_moves(source: Source, moved: Source, mesh: Mesh, masses: Masses) -> Array:
+    """A kink that moves makes the log-density's derivative in the parameters jump."""
+
+    def at(x: Array) -> Array:
+        return slope_and_value(
+            lambda log_pdf: shifted(source._replace(log_pdf=log_pdf), mesh)(x), source.log_pdf, moved.log_pdf
+        )
+
+    steps, shares = find_steps(at, mesh.edges, outputs=2), jnp.diff(masses.below)
+    score, log_density = at(0.5 * (steps.low + steps.high))
+    score = jnp.where(shares > 0, score, 0)
+    typical = jnp.sum(shares * jnp.abs(score - jnp.sum(shares * score)))
+    weight = jnp.exp(log_density) * _spread(mesh, masses) / masses.total
+    declared = jnp.where(moved.declared != source.declared, source.declared, jnp.nan)
+    followed = jnp.any((steps.low[:, None] <= declared) & (declared <= steps.high[:, None]), axis=1)
+    # Where the density itself jumps, the first derivative has been checked.
+    return jnp.any((steps.sizes[0] * weight > 1e-3 * typical) & (steps.sizes[1] < 0.01) & ~followed)
+
+
+def refuse_moving_kinks(value: Array, source: Source, mesh: Mesh, masses: Masses) -> Array:
+    def moves(inputs: Any, tangents: Any) -> Array:
+        source, tables = inputs[0]
+        return is_perturbed(tangents[0][0].log_pdf) and _kink_moves(
+            source, nudged(source, tangents[0][0], 1), *tables
+        )
+
+    cause = "the density has a kink that moves with the parameters and is not among `breakpoints`"
+    return first_order_only(value, (source, (mesh, masses)), cause, moves)
 
 
 def _live_rule(primals: tuple, tangents: tuple) -> tuple[Masses, Masses]:

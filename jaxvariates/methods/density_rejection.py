@@ -55,10 +55,8 @@ def _tangents(law: InvertedDensity, x: Array) -> tuple[Array, Array, Array]:
 class EnvelopedDensity(InvertedDensity):
     """Drawn by rejection; `acceptance_rate` is the density's area over the envelope's."""
 
-    _failure = InvertedDensity._failure + " With method='rejection', -1/sqrt(density) must be concave."
-
-    def __init__(self, source: Source, center: Array) -> None:
-        super().__init__(source, center)
+    def __init__(self, source: Source, center: Array, with_knots: bool) -> None:
+        super().__init__(source, center, with_knots)
         law = self._replace(_source=lax.stop_gradient(source))
         law._freeze()
         edges, below, above = law._stored[:3]

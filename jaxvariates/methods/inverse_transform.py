@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxvariates.core import checks
-from jaxvariates.core.distribution import Distribution, no_pathwise_gradient, plain_quantile
+from jaxvariates.core import checks, failures, smoothness
+from jaxvariates.core.distribution import Distribution, plain_quantile
 from jaxvariates.core.function import Function, dtype_for
 from jaxvariates.special import level as levels
 from jaxvariates.special import roots
-from jaxvariates.special.arrays import Array, Shape, by_width, convert, eps, is_integer, relaxed, tiny
-from jaxvariates.special.derivatives import nudged, push_forward, refuse, with_rule
+from jaxvariates.special.arrays import Array, Shape, by_width, convert, has_failed, is_integer, tiny
+from jaxvariates.special.derivatives import push_forward, with_rule
 from jaxvariates.special.elementary import log, log_subtract, masked_log
 from jaxvariates.special.level import Level, Tails
 
@@ -24,7 +24,8 @@ from jaxvariates.special.level import Level, Tails
 class Inversion(Distribution):
     """The law of quantile(U). Its cdf comes from bisection, and its density from autodiff."""
 
-    _failure = "The quantile function returned NaN for a probability in (0, 1)."
+    _fails_in = failures.EVERY_FUNCTION
+    _name = "from_quantile"
     _cheap = True
 
     def __init__(self, quantile: Callable, isf: Callable | None = None, dtype: Any = None) -> None:
@@ -91,18 +92,19 @@ class Inversion(Distribution):
         in_gap = ~(jnp.abs(self._at_tail(tail, upper) - x) <= by_width(x, 1e-5, 1e-12) * (jnp.abs(x) + slope))
         return jnp.where(atom > -jnp.inf, atom, jnp.where(in_gap, -jnp.inf, -log(slope)))
 
+    def _explain(self) -> str | None:
+        level = failures.trial_levels(self)
+        p = failures.first_where(has_failed(self._quantile(level)), level.p)
+        return None if p is None else f"the quantile function returned NaN for the probability {p:.6g}."
+
     def _has_gap(self) -> Array:
         return self._quantile_jumps()
 
     def _guard(self, x: Array) -> Array:
         if self._kind == "counts":
             return super()._guard(x)
-        message = no_pathwise_gradient("the quantile function has a jump that moves with them")
-        return refuse(
-            x,
-            self,
-            message,
-            lambda inputs, tangents: _jump_moves(inputs[0], nudged(inputs[0], tangents[0], 1)),
+        return smoothness.refuse_moving_kinks(
+            smoothness.refuse_moving_jumps(x, self, "the quantile function"), self
         )
 
 
@@ -120,17 +122,6 @@ def _following_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def _following(law: Inversion, x: Array, tail: Array, upper: Array) -> Array:
     """`tail`, with the derivatives that keep quantile(tail) equal to x."""
     return tail
-
-
-@jax.jit
-@relaxed
-def _jump_moves(law: Inversion, moved: Inversion) -> Array:
-    """Whether a small change of parameters shifts some quantile far more than its neighbours."""
-    x = law._quantile_grid(2**15)
-    shift = jnp.abs(moved._quantile_grid(2**15) - x)
-    inner, spread = shift[2**9 : -(2**9)], x[-(2**9)] - x[2**9]
-    beside = jnp.maximum(shift[: -(2**10)], shift[2**10 :])
-    return jnp.any((inner > 8 * beside) & (inner > 2e-3 * spread + 4 * eps(x) * jnp.abs(x[2**9 : -(2**9)])))
 
 
 def inverse_transform(

@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 
 from jaxvariates.core.compaction import fill_where
-from jaxvariates.core.distribution import no_pathwise_gradient
 from jaxvariates.core.stream import Stream, gather
 from jaxvariates.core.tabulated import Tabulated
 from jaxvariates.methods.density_masses import (
@@ -24,6 +23,7 @@ from jaxvariates.methods.density_masses import (
     live,
     masked,
     refuse_moving_breaks,
+    refuse_moving_kinks,
     shifted,
 )
 from jaxvariates.special import level as levels
@@ -31,7 +31,7 @@ from jaxvariates.special import mesh as meshes
 from jaxvariates.special import moments, quantile_table, roots
 from jaxvariates.special.arrays import Array, by_width, eps, lookup, relaxed
 from jaxvariates.special.cells import cell_at, cell_of
-from jaxvariates.special.derivatives import first_order_only, implicit, nudged, refuse
+from jaxvariates.special.derivatives import first_order_only, implicit, no_pathwise_gradient, nudged, refuse
 from jaxvariates.special.elementary import log, masked_log
 from jaxvariates.special.level import Level, Tails
 from jaxvariates.special.mesh import Status
@@ -41,13 +41,23 @@ class MeshedDensity(Tabulated):
     """A density integrated on a mesh. It solves for each quantile."""
 
     _kind = "continuous"
+    _least_tail = 1e-33  # The mesh lets each cell be wrong by a hundredth of this.
     _source: Source
 
-    def __init__(self, source: Source, center: Array) -> None:
+    def __init__(self, source: Source, center: Array, with_knots: bool) -> None:
         super().__init__(source)
         fixed, center = lax.stop_gradient((source, center))
+        knots = fixed.knots() if with_knots else jnp.zeros(0, center.dtype)
+        may_underflow = fixed.log_pdf.without_underflow(center[None]) is not None
+        unlimited = (lambda x: fixed.log_pdf.without_underflow(x).astype(x.dtype)) if may_underflow else None
         self._mesh, tails, laws = meshes.build_mesh(
-            lambda x: fixed.log_pdf(x).astype(x.dtype), fixed.low, fixed.high, center, fixed.breakpoints
+            lambda x: fixed.log_pdf(x).astype(x.dtype),
+            fixed.low,
+            fixed.high,
+            center,
+            fixed.breakpoints,
+            knots,
+            unlimited,
         )
         self._stored = Masses.of(self._mesh.edges, tails, laws)
 
@@ -57,6 +67,10 @@ class MeshedDensity(Tabulated):
 
     def _succeeded(self) -> Array:
         return self._mesh.status == Status.OK.value
+
+    def _matches_source(self) -> Array:
+        change = integrate(self._source, self._mesh).below - self._stored.below
+        return jnp.max(jnp.abs(change)) <= meshes.tolerance(self._real) + self._mesh.error
 
     def _support(self) -> tuple[Array, Array]:
         return self._source.low, self._source.high
@@ -89,7 +103,11 @@ class MeshedDensity(Tabulated):
     def _log_tails(self, x: Array) -> Tails:
         cell = cell_of(self._mesh.edges, x)
         upper = lookup(self._stored.below, cell) > lookup(self._stored.above, cell + 1)
-        return levels.both_tails(masked_log(self._tail_in(cell, upper)(x)), upper)
+        log_tail = masked_log(self._tail_in(cell, upper)(x))
+        underflowed = jnp.isneginf(log_tail) & (
+            lax.stop_gradient(self._source).log_pdf(lax.stop_gradient(x)) > -jnp.inf
+        )
+        return levels.both_tails(jnp.where(underflowed, levels.NEGLIGIBLE, log_tail), upper)
 
     def _solve(self, level: Level) -> Array:
         """Bisection: it takes more steps than Newton's method, but compiles sooner."""
@@ -153,7 +171,13 @@ class MeshedDensity(Tabulated):
             lambda i, t: _crosses_gap(i[1], nudged(i[0], t[0], 1)),
             self,
         )
-        return first_order_only(x, self, "the density has a jump", lambda inputs, _: _has_jump(inputs[0]))
+        x = first_order_only(x, self, "the density has a jump", lambda inputs, _: _has_jump(inputs[0]))
+        return self._guard_function(x, "sample")
+
+    def _guard_function(self, value: Array, function: str) -> Array:
+        if self.batch_shape:
+            return first_order_only(value, self, "these densities were batched outside vmap")
+        return refuse_moving_kinks(value, self._source, *lax.stop_gradient((self._mesh, self._stored)))
 
 
 @jax.jit
@@ -176,8 +200,8 @@ class InvertedDensity(MeshedDensity):
     `u_error` is the greatest |F(quantile(u)) - u| measured at set-up, beyond the rounding of x.
     """
 
-    def __init__(self, source: Source, center: Array) -> None:
-        super().__init__(source, center)
+    def __init__(self, source: Source, center: Array, with_knots: bool) -> None:
+        super().__init__(source, center, with_knots)
         edges, below, above, total, _ = self._stored
         log_pdf, log_total = shifted(lax.stop_gradient(source), self._mesh), log(total)
         self._pieces, error = quantile_table.fit(

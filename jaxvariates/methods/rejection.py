@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvariates.core import checks, constraints
-from jaxvariates.core.distribution import Distribution, check_distribution, no_pathwise_gradient
+from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.function import Function, dtype_for
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods import screening
 from jaxvariates.methods.density_gradient import with_density_gradient
 from jaxvariates.methods.screening import Proposal, Screening, Verdict
 from jaxvariates.special.arrays import Array, Shape, is_float
-from jaxvariates.special.derivatives import refuse
+from jaxvariates.special.derivatives import no_pathwise_gradient, refuse
 
 
 def function_of_draws(function: Callable, role: str, dist: Distribution) -> Function:

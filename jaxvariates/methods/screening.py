@@ -23,6 +23,7 @@ from jaxvariates.special.arrays import (
     by_width,
     eps,
     fail_unless,
+    flag,
     has_failed,
     is_traced,
     known,
@@ -175,12 +176,12 @@ def _any_failed(x: Array) -> Array:
 
 
 def run(law: Screening, key: Array, shape: Any, dtype: Any, return_info: bool, **placement: Any) -> Any:
-    draw = functools.partial(sampling.sample, law, key, shape, dtype, **placement)
+    draw = functools.partial(sampling.sample, law, shape=shape, dtype=dtype, **placement)
     if law._is_real_scalar and not return_info:
-        x = draw()
+        x, key = draw(key=key), jax.random.clone(key) if flag("jax_debug_key_reuse") else key
         if not known(_any_failed(x)):
             return x
-    x, record = draw(with_record=True)  # The record names the cause of a failure.
+    x, record = draw(key=key, with_record=True)  # The record names the cause of a failure.
     if return_info:
         return x, summarize(record, law.max_rounds)
     if not is_traced(record) and (worst := known(_worst(record))):

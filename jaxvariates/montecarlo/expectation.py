@@ -118,7 +118,7 @@ def _with_bar(steps: int) -> Iterable[int]:
     return tqdm(range(steps), desc="expectation", unit="step")
 
 
-def _guard(value: Array, dists: list[Distribution], plan: tuple[str, ...]) -> Array:
+def _guard(value: Array, dists: list[Distribution], plan: tuple[str, ...], by_inversion: bool) -> Array:
     differenced = []
     for dist, how in zip(dists, plan, strict=True):
         if how == "score":
@@ -126,7 +126,9 @@ def _guard(value: Array, dists: list[Distribution], plan: tuple[str, ...]) -> Ar
         elif how == "difference":
             differenced.append(estimators.discrete_core(dist)[0])
         else:
-            value = guard_derivatives(dist if how == "pathwise" else dist._hidden_choice()[0], value)
+            value = guard_derivatives(
+                dist if how == "pathwise" else dist._hidden_choice()[0], value, by_inversion
+            )
     if sum(math.prod(law.batch_shape) for law in differenced) > 1:
         return first_order_only(value, differenced, "the difference estimator moves one count at a time")
     return value
@@ -154,7 +156,7 @@ def expectation(
     >>> round(float(estimate.mean), 2)
     1.0
     """
-    checks.check_key(key)
+    key = checks.consumed(checks.check_key(key))
     leaves, structure = jax.tree.flatten(dist, is_leaf=lambda x: isinstance(x, Distribution))
     dists = [
         check_distribution(leaf, "expectation", "dist, or each leaf of it,") for leaf in leaves or [dist]
@@ -173,7 +175,7 @@ def expectation(
             if progress:
                 jax.block_until_ready(parts[-1])
         mean, error = _conclude(parts)
-        return jax.tree.map(lambda value: _guard(value, dists, plan), mean), error
+        return jax.tree.map(lambda value: _guard(value, dists, plan, scheme != "independent"), mean), error
 
     def rule(primals: tuple, tangents: tuple) -> Any:
         pairs = zip(primals[1], tangents[1], strict=True)

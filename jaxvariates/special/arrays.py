@@ -1,6 +1,8 @@
 """Shapes, dtypes, failed values and neighbouring floats."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +16,10 @@ Array = Any
 Shape = tuple[int, ...]
 
 
+def flag(name: str) -> bool:
+    return bool(getattr(jax.config, name))
+
+
 def relaxed(function: Callable) -> Callable:
     """Trace under NumPy's broadcasting, whatever the user's strictness flags.
 
@@ -22,7 +28,9 @@ def relaxed(function: Callable) -> Callable:
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        # NaN marks a rejected proposal. Without jit, JAX's NaN check would see it in passing.
+        unchecked = jax.debug_nans(False) if flag("jax_disable_jit") else contextlib.nullcontext()
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), unchecked:
             return function(*arguments, **keywords)
 
     return call
@@ -48,6 +56,11 @@ def is_float(x: Any) -> bool:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_symbolic(shape: tuple) -> bool:
+    """Whether some length is left open, as under `jax.export`."""
+    return not all(isinstance(n, int) for n in shape) and any(map(jax.export.is_symbolic_dim, shape))
 
 
 def by_width(x: Array, single: Any, double: Any) -> Any:
@@ -92,7 +105,7 @@ def lookup(table: Array, index: Array) -> Array:
     *batch, size = table.shape
     index = jnp.clip(index, 0, size - 1).astype(jnp.int32)
     if batch:
-        rows = jnp.arange(int(np.prod(batch)), dtype=jnp.int32).reshape(batch)
+        rows = jnp.arange(math.prod(batch), dtype=jnp.int32).reshape(batch)
         index = rows * size + index
     flat = jnp.ravel(table)
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -186,7 +199,7 @@ def _confine_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def on_flat(function: Callable[[Array], Any], x: Array, event_rank: int = 0) -> Any:
     """Map a function of one point over all the leading axes of x."""
     shape = x.shape[: x.ndim - event_rank]
-    results = jax.vmap(function)(x.reshape((int(np.prod(shape)), *x.shape[len(shape) :])))
+    results = jax.vmap(function)(x.reshape((math.prod(shape), *x.shape[len(shape) :])))
     return jax.tree.map(lambda y: y.reshape(shape + y.shape[1:]), results)
 
 

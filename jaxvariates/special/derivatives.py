@@ -17,16 +17,23 @@ class UnsupportedError(NotImplementedError, ValueError):
     """The library has no right answer to this request; the message says what to use instead."""
 
 
+def no_pathwise_gradient(cause: str) -> str:
+    return (
+        f"These draws have no unbiased pathwise gradient, because {cause}. Use "
+        "jaxvariates.expectation, or apply jax.lax.stop_gradient to those parameters."
+    )
+
+
 def is_perturbed(tangents: Any) -> bool:
     return any(_moves(tangent) for tangent in jax.tree.leaves(tangents))
 
 
 def _moves(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    return not isinstance(tangent, SymbolicZero) and getattr(tangent, "dtype", None) != jax.dtypes.float0
 
 
 def zero_tangent(x: Array) -> Array:
-    return jnp.zeros_like(x) if is_float(x) else np.zeros(x.shape, jax.dtypes.float0)
+    return jnp.zeros_like(x) if is_float(jax.typeof(x)) else np.zeros(np.shape(x), jax.dtypes.float0)
 
 
 def with_rule(rule: Callable) -> Callable[[Callable], Callable]:
@@ -47,6 +54,11 @@ def shortcut(quick: Array, plain: Array) -> Array:
 
 
 shortcut.defjvp(lambda primals, tangents: (primals[1], tangents[1]))
+
+
+def held_unless(keep: Array, x: Array) -> Array:
+    """x, with a derivative only where `keep` holds. Elsewhere not even a NaN passes back."""
+    return jnp.where(keep, x, lax.stop_gradient(x))
 
 
 def push_forward(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
@@ -174,7 +186,7 @@ def refuse(
 def first_order_only(value: Array, sources: Any, cause: str, when: Condition | None = None) -> Array:
     """Pass `value` and its first derivative through, but refuse a second in `sources`."""
     message = (
-        f"Second derivatives of these draws would be biased, because {cause}. Differentiate once, "
+        f"Second derivatives would be biased here, because {cause}. Differentiate once, "
         'or use jaxvariates.expectation(..., gradient="score").'
     )
 
@@ -190,6 +202,8 @@ def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     upper = log_sf < log_cdf
     log_ratio = jnp.where(upper, log_sf, log_cdf) - law._log_density(x)
     regular = log_ratio < math.log(jnp.finfo(x.dtype).max)
+    if law._has_atom() is not False:
+        regular &= x > law._support()[0]  # An atom on the lower end stays there.
     ratio = jnp.where(regular, jnp.exp(jnp.where(regular, log_ratio, 0)), 0)
     lower_gap, upper_gap = -slopes[0], slopes[1]
     if is_perturbed(tangents[1]):
@@ -206,7 +220,7 @@ def _implicit(law: Any, targets: Any, x: Array) -> Array:
 def implicit(law: Any, x: Array, level: Any = None) -> Array:
     """Give x the derivatives of a quantile: dx = (dp - dF) / f, in the smaller tail's logarithm.
 
-    `law` is a pytree with `_tails` and `_log_density`. Without a level, p is held fixed.
+    `law` is a distribution. Without a level, p is held fixed.
     """
     targets = None if level is None else (level.log_p, level.log_q)
     return _implicit(law, targets, lax.stop_gradient(x))

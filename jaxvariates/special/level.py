@@ -12,6 +12,10 @@ from jaxvariates.special.wide import Wide
 
 Tails = tuple[Array, Array]
 
+# A numerical law gives these for a log-probability that it cannot resolve. They count as nothing beside a
+# real one, and the public functions refuse them. The second is also known to be too small for a float32.
+UNRESOLVED, NEGLIGIBLE = -1e30, -1e35
+
 
 class Level(NamedTuple):
     """p and q = 1 - p with their logarithms. XLA drops the forms that a caller does not read."""

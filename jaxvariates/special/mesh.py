@@ -15,13 +15,13 @@ from jax import lax
 
 from jaxvariates.special import peaks
 from jaxvariates.special.arrays import Array, by_width, eps, lookup, neighbour, take
-from jaxvariates.special.cells import at_edges, compensated_sums
+from jaxvariates.special.cells import at_edges, cell_of, compensated_sums
 from jaxvariates.special.control import scan, while_loop
 from jaxvariates.special.elementary import log
 from jaxvariates.special.poles import Caps, PowerLaw, find_caps
 from jaxvariates.special.quadrature import gauss_legendre, scaled_nodes, weighted_sum
 from jaxvariates.special.reductions import reduce_together
-from jaxvariates.special.survey import first_edges, survey, undefined_near_mass
+from jaxvariates.special.survey import first_edges, lost_to_range, survey, undefined_near_mass
 
 LogPdf = Callable[[Array], Array]
 GAUSS = gauss_legendre(8)
@@ -34,10 +34,14 @@ class Status(enum.IntEnum):
     NOT_A_NUMBER = 2
     DIVERGES = 3
     INACCURATE = 4
+    OUT_OF_RANGE = 5
 
 
 class Mesh(NamedTuple):
-    """`shift` brings the log-density into range, and `mode` is a point where it is finite."""
+    """`shift` brings the log-density into range, and `mode` is a point where it is finite.
+
+    If the status is OUT_OF_RANGE, `mode` is instead a point where the density left the range of floats.
+    """
 
     edges: Array
     cap_of_cell: Array
@@ -120,28 +124,29 @@ def _urgency(cells: _Cells, total: Array) -> Array:
     return jnp.where(needed, log(error), -jnp.inf).astype(jnp.float32)
 
 
-def _refine(log_pdf: LogPdf, edges: Array, known: Array) -> tuple[_Cells, Array]:
+def _refine(log_pdf: LogPdf, edges: Array, known: Array, knots: int) -> tuple[_Cells, Array]:
     """Halve the cells with the greatest errors. Gives them in order, and the slot that each was in.
 
     The first steps measure the cells between `edges` whose `known` mass is NaN. After them, a left half
     stays in its slot, and a right one is appended. The table's last row links each cell to the next, and
     the last cell to the last slot, which stays empty.
     """
-    dtype, count, batch = edges.dtype, known.size, 2 * _SPLITS_A_STEP
-    capacity, first_steps = count + by_width(dtype, 1536, 3584), -(-count // batch)
+    splits = max(_SPLITS_A_STEP, knots // 8)
+    dtype, count, batch = edges.dtype, known.size, 2 * splits
+    capacity, first_steps = count + by_width(dtype, 1536 + 4 * knots, 3584 + 10 * knots), -(-count // batch)
     rank, last_step = np.arange(batch, dtype=np.int32), first_steps + 200
 
     def split(state: tuple) -> tuple:
         step, table = state
         linked = jnp.where(table[4] < capacity - 1, table[4], 0).astype(jnp.int32)
         total, last_used = reduce_together((jnp.add, table[2], 0), (jnp.maximum, linked, 0))
-        urgent = lax.top_k(_urgency(_Cells(*table[:4]), total), _SPLITS_A_STEP)
+        urgent = lax.top_k(_urgency(_Cells(*table[:4]), total), splits)
         scores, index = (jnp.tile(x, 2) for x in urgent)
-        halving, slots = step >= first_steps, last_used + (1 + rank % _SPLITS_A_STEP)
+        halving, slots = step >= first_steps, last_used + (1 + rank % splits)
         index = jnp.where(halving, index, step * batch + rank)
         a, b, mass, link = lookup(table.ravel(), index + capacity * np.array([[0], [1], [2], [4]], np.int32))
         chosen = jnp.where(halving, (scores > -jnp.inf) & (slots < capacity - 1), jnp.isnan(mass))
-        is_left, is_right = halving & (rank < _SPLITS_A_STEP), halving & (rank >= _SPLITS_A_STEP)
+        is_left, is_right = halving & (rank < splits), halving & (rank >= splits)
         middle = a + 0.5 * (b - a)
         cells = _measure(log_pdf, jnp.where(is_right, middle, a), jnp.where(is_left, middle, b))
         rows = jnp.stack([*cells, jnp.where(is_left, slots.astype(dtype), link)])
@@ -165,11 +170,18 @@ def _refine(log_pdf: LogPdf, edges: Array, known: Array) -> tuple[_Cells, Array]
 
 
 def build_mesh(
-    raw_log_pdf: LogPdf, low: Array, high: Array, center: Array, breakpoints: Array
+    raw_log_pdf: LogPdf,
+    low: Array,
+    high: Array,
+    center: Array,
+    breakpoints: Array,
+    knots: Array,
+    unlimited: LogPdf | None,
 ) -> tuple[Mesh, tuple[Array, Array], PowerLaw]:
     """The mesh, the mass below and above each edge, and the law of each cap.
 
     Nothing here is differentiated: derivatives come from integrating again on the same cells.
+    `knots` are likely places of kinks, and `unlimited` is the log-density free of underflow and overflow.
     """
     dtype = center.dtype
     center = jnp.clip(center, low, high)
@@ -192,11 +204,11 @@ def build_mesh(
     )
     caps, laws, cap_error, cap_diverges = find_caps(log_pdf, anchors, start, end)
     ladder = (4.0 ** np.arange(-peaks.octaves(dtype) // 2, peaks.octaves(dtype) // 2)).astype(dtype)
-    seeds = [center + np.append(-ladder, ladder), surveyed, places, anchors, caps.anchor + caps.reach]
+    seeds = [center + np.append(-ladder, ladder), surveyed, places, anchors, caps.anchor + caps.reach, knots]
     edges = first_edges(seeds, start, end, caps)
     cap = _cap_of(edges[:-1], edges[1:], caps)
     capped = jnp.where(cap < 0, jnp.nan, lookup(laws.mass(jnp.ones((), dtype)), cap))
-    cells, order = _refine(log_pdf, edges, capped)
+    cells, order = _refine(log_pdf, edges, capped, knots.size)
     cap = jnp.where(order < cap.size, take(cap, order), -1)
 
     below, above, errors = compensated_sums(jnp.stack([cells.mass, cells.mass[::-1], cells.error]))
@@ -223,4 +235,18 @@ def build_mesh(
     ):
         status = jnp.where(found, fault.value, status)
     edges = jnp.append(cells.low, end)
+    if unlimited is not None:
+        lost, place = lost_to_range(
+            unlimited, grid, raw, lambda x: lookup(cells.mass, cell_of(edges, x)) == 0
+        )
+        matters = (lost > -jnp.inf) & ~(
+            lost <= shift + log(tolerance(dtype) * jnp.where(total < jnp.inf, total, 0))
+        )
+        escapes = (jnp.isinf(low) & (place < center - far / 8)) | (
+            jnp.isinf(high) & (place > center + far / 8)
+        )
+        status = jnp.where(
+            matters, jnp.where(escapes, Status.DIVERGES.value, Status.OUT_OF_RANGE.value), status
+        )
+        status, mode = status.astype(jnp.int32), jnp.where(matters, place, mode)
     return Mesh(edges, cap, caps, shift, mode, error + escaping, status), at_edges(below, above), laws

@@ -50,6 +50,23 @@ def bisect(reached: Callable[[Array], Array], low: Array, high: Array) -> Array:
     return fori_loop(by_width(low, 32, 64), halve, jnp.stack([low, high]))
 
 
+def bisect_with_verdict(
+    test: Callable[[Array], tuple[Array, Array]], low: Array, high: Array
+) -> tuple[Array, Array]:
+    """The first float at which a test is true, and whether it was sure of itself there and just before."""
+
+    def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        bracket, sure = state
+        middle = midpoint(*bracket)
+        reached, verdict = test(middle)
+        moves = (reached == leading(np.array([False, True]), middle)) & (middle > bracket[0])
+        return jnp.where(moves, middle, bracket), jnp.where(moves, verdict, sure)
+
+    start = jnp.stack([low, high])
+    bracket, sure = fori_loop(by_width(low, 32, 64), halve, (start, jnp.ones(start.shape, bool)))
+    return bracket[1], sure[0] & sure[1]
+
+
 class _Search(NamedTuple):
     steps: Array
     x: Array
@@ -66,8 +83,12 @@ def solve_real(
     guess: Array,
     low: Array,
     high: Array,
+    smooth: bool = True,
 ) -> Array:
-    """The smallest x in [low, high] with F(x) >= p. Without a density, this is pure bisection."""
+    """The smallest x in [low, high] with F(x) >= p. Without a density, this is pure bisection.
+
+    Unless the density is `smooth`, it may have inner jumps and poles, where Newton's step misleads.
+    """
     guess, low, high, _ = jnp.broadcast_arrays(guess, low, high, level.p)
     close = by_width(guess, 2e-4, 1e-8)
     limit = by_width(guess, 96, 192)
@@ -97,10 +118,11 @@ def solve_real(
             proposal = newton(s.x, error, jnp.where(level.upper, both[1], both[0]))
             size = jnp.abs(error)
             # Convergence is quadratic, so two errors predict the next. Rounding sets a floor.
-            predicted = jnp.where(jnp.isfinite(s.error), size * (size / s.error) ** 2, jnp.inf)
+            predicted = jnp.where(smooth & jnp.isfinite(s.error), size * (size / s.error) ** 2, jnp.inf)
             floor = eps(x) * jnp.where(size > 0.7 * s.error, 8 * (2 - level.log_tail), 1)
             settled = (size < close) & (jnp.fmin(predicted, size) <= floor)
             still = jnp.abs(proposal - s.x) <= eps(x) * jnp.abs(s.x)
+            still &= smooth
             converged = (settled | still) & (proposal >= below) & (proposal <= above)
             converged &= jnp.isfinite(error) & (size < 0.25)
             x = jnp.where((size < 0.7 * s.error) & ~jnp.isnan(proposal), proposal, x)

@@ -10,7 +10,7 @@ from jaxvariates.special import peaks
 from jaxvariates.special.arrays import Array, neighbour, take
 from jaxvariates.special.cells import cell_of, compensated_sums
 from jaxvariates.special.control import cond
-from jaxvariates.special.elementary import log, masked_log
+from jaxvariates.special.elementary import log, log_sum, masked_log
 from jaxvariates.special.poles import Caps
 from jaxvariates.special.reductions import at_highest, reduce_together
 
@@ -53,6 +53,26 @@ def undefined_near_mass(grid: Array, raw: Array, log_total: Array, bulk: tuple[A
         return everywhere | (beside + log(width) - log_total > -14) & (extent > 1e-6 * width)
 
     return cond(jnp.sum(jnp.where(raw < jnp.inf, 0, jnp.ones_like(raw))) > 0, look, lambda: jnp.array(False))
+
+
+def lost_to_range(
+    unlimited: Callable[[Array], Array], grid: Array, raw: Array, is_empty_at: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The log of the mass that underflow or overflow has misplaced, and the point with most of it.
+
+    `unlimited` is the log-density free of both, `raw` the plain one on the grid, and `is_empty_at` tells
+    where the mesh found no mass.
+    """
+    true = unlimited(grid)
+    true = jnp.where(true < jnp.inf, true, -jnp.inf)
+    wrong = (true > -jnp.inf) & ~(jnp.abs(true - raw) < 0.01)
+    on_grid = jnp.where(wrong, true, -jnp.inf) + masked_log(jnp.diff(grid, append=grid[-1:]))
+    # A narrow peak can lie between two points at which the plain density has underflowed.
+    hidden = wrong & (true > jnp.roll(true, 1)) & (true >= jnp.roll(true, -1))
+    beside, places, heights = peaks.climb(unlimited, grid, jnp.where(hidden, true, -jnp.inf), 8)
+    missed = jnp.any(hidden) & is_empty_at(places) & (heights < jnp.inf)
+    masses = jnp.append(on_grid, jnp.where(missed, heights, -jnp.inf) + masked_log(beside[1] - beside[0]))
+    return log_sum(masses), at_highest(masses, jnp.append(grid, places))[0]
 
 
 def first_edges(seeds: list[Array], start: Array, end: Array, caps: Caps) -> Array:

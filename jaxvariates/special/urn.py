@@ -77,7 +77,7 @@ class Urn(NamedTuple):
         exponents, factors = zip(*(poisson_shape(*cell) for cell in cells), strict=True)
         return jnp.exp(sum(exponents)) * math.prod(factors)
 
-    def log_mass(self, k: Array) -> Array:
+    def log_mass(self, k: Array, step: Array = 0.0) -> Array:
         a, b, c, d = self.expected
         margins = factorial_excess(jnp.stack(jnp.broadcast_arrays(a + b, c + d, a + c, b + d, self.total)))
-        return self.log_weight(k) + (jnp.sum(margins[:4], axis=0) - margins[4])
+        return self.log_weight(k, step) + (jnp.sum(margins[:4], axis=0) - margins[4])

@@ -23,6 +23,11 @@ class Wide(NamedTuple):
         borrow = (self.low < other.low).astype(self.low.dtype)
         return Wide(self.high - other.high - borrow, self.low - other.low)
 
+    def times(self, factor: int) -> "Wide":
+        """For words of 32 bits."""
+        high, low = constant(factor)
+        return product(self.low, low).plus(Wide(self.low * high + self.high * low, np.uint32(0)))
+
     def below(self, other: "Wide") -> Array:
         return (self.high < other.high) | ((self.high == other.high) & (self.low < other.low))
 

@@ -101,6 +101,14 @@ def inside_shard_map():
     assert_same_draws(mapped(keys, t)[600:], jax.jit(draw)(keys[1:], t[1:]))
 
 
+def beyond_the_limit():
+    """Over 2^31 variates, in parts under it. As booleans, they take 2 GB."""
+    key, rows = jax.random.key(1), 2**15 + 8
+    x = jv.random.bernoulli(key, 0.5, (rows, 2**16), out_sharding=NamedSharding(mesh_of(8), P("x")))
+    last = np.asarray(x.addressable_shards[-1].data)[-1]
+    np.testing.assert_array_equal(last, jv.Bernoulli(0.5).sample(key, (1, 2**16), offset=rows - 1)[0])
+
+
 def two_processes(port, rank):
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
     jax.distributed.initialize(

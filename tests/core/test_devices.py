@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import slow
+from tests.helpers import heavy, slow
 
 
 @contextlib.contextmanager
@@ -29,14 +29,21 @@ def assert_succeeds(process):
 
 
 @pytest.mark.parametrize(
-    "check", ["device_counts", slow("samplers"), slow("sharded_parameters"), slow("inside_shard_map")]
+    "check",
+    [
+        heavy("device_counts"),
+        slow("samplers"),
+        heavy("sharded_parameters"),
+        heavy("inside_shard_map"),
+        heavy("beyond_the_limit"),
+    ],
 )
 def test_on_eight_simulated_devices(check):
     with started(check, devices=8) as process:
         assert_succeeds(process)
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

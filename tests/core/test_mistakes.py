@@ -96,3 +96,38 @@ def test_a_changed_global_is_not_stale():
     before = jv.inverse_transform(KEY, quantile, 7)
     settings["scale"] = 2.0
     np.testing.assert_array_equal(jv.inverse_transform(KEY, quantile, 7), 2 * before)
+
+
+@pytest.mark.parametrize(
+    ("part", "message"),
+    [
+        (
+            lambda: jv.Transformed(NORMAL, jnp.log),
+            r"^Transformed: forward returned NaN at -\d[^ ]*, in the support of Normal\.$",
+        ),
+        (
+            lambda: jv.from_quantile(lambda u: jnp.sqrt(0.5 - u)),
+            r"^from_quantile: .* NaN for the probability 0\.5\d*\.$",
+        ),
+        (
+            lambda: jv.Compound(NORMAL, jv.Exponential),
+            r"^Compound: conditional\(j\) has invalid parameters at j = -[^ ]*$",
+        ),
+    ],
+)
+def test_of_several_parts_that_can_fail_only_the_one_at_fault_is_named(part, message):
+    with pytest.raises(ValueError, match=message):
+        jv.Sum([jv.from_quantile(jnp.sqrt), part(), jax.random.uniform]).sample(KEY, 50)
+
+
+@pytest.mark.parametrize(
+    ("cdf", "message"),
+    [
+        (lambda x: 0.5 * x, "ends with the value 0.5 at x = 1"),
+        (lambda x: 5 * x - 4 * x * x, "falls with the value"),
+        (lambda x: jnp.sqrt(2 * x - 1), r"is NaN at x = 0\.4"),
+    ],
+)
+def test_a_bad_cdf_is_told_its_own_fault(cdf, message):
+    with pytest.raises(ValueError, match=message):
+        jv.from_cdf(cdf, (0, 1))

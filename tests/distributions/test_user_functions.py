@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxvariates as jv
 from tests.catalogue import mixture
-from tests.helpers import assert_count, assert_fits, assert_mean
+from tests.helpers import assert_count, assert_fits, assert_mean, heavy, slow
 
 LINE, HALF_LINE = (-math.inf, math.inf), (0, math.inf)
 U = np.r_[np.geomspace(1e-9, 1e-3, 200), np.linspace(1e-3, 0.5, 5000)]
@@ -96,6 +96,13 @@ def test_the_cdf_of_a_wide_array():
     np.testing.assert_allclose(jv.from_log_pdf(general(curve=0.5)).cdf(x), stats.norm.cdf(x), atol=1e-6)
 
 
+def test_a_tail_beyond_the_mesh_has_no_logarithm():
+    law = jv.from_log_pdf(general(curve=0.5))
+    assert law.sf(40.0) == 0
+    with pytest.raises(ValueError, match=r"log_sf\(40\.0\) .* error"):
+        law.log_sf(40.0)
+
+
 def test_a_center_finds_what_the_scan_misses():
     law = jv.from_log_pdf(two(bump, (5e3, 0.25, 1.0, 1.0), (5e3, 0.25, 1.0, 1.0)), center=5000.1)
     assert law.mean() == pytest.approx(5000.125, abs=1e-3)
@@ -114,9 +121,8 @@ def test_a_user_density_is_truncated_beyond_underflow(key):
     assert_mean(jv.Truncated(jv.from_log_pdf(general(curve=0.5)), 40).sample(key, 20_000), 40.02497)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["normal", "kink", "heavy tails", "far narrow peak"])
-def test_transformed_density_rejection(key, name, dtype):
+@pytest.mark.parametrize("name", [heavy("normal"), *map(slow, ["kink", "heavy tails", "far narrow peak"])])
+def test_transformed_density_rejection(key, name, precision):
     log_pdf, support, reference = DENSITIES[name]
     law = jv.from_log_pdf(log_pdf, support, method="rejection")
     assert law.acceptance_rate >= 0.95

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxvariates as jv
-from tests.helpers import assert_mean, slow
+from tests.helpers import assert_mean, heavy, slow
 
 
 def replicate(function, key, runs=300):
@@ -102,7 +102,7 @@ def vectors(w):
             {"scheme": "antithetic"},
         ),
         (lambda p: jv.Sum(jv.Exponential(p), count=jv.Geometric(p)), lambda x: x, 0.5, -12, {}),
-        slow(vectors, jnp.sum, 0.4, -2, {}),
+        heavy(vectors, jnp.sum, 0.4, -2, {}),
         slow(
             lambda w: jv.Mixture([w, 1 - w], [jv.Uniform(0, 1), jv.Uniform(2, 3)]), lambda x: x, 0.4, -2, {}
         ),
@@ -118,8 +118,7 @@ def test_gradients_are_unbiased(key, make, f, at, expected, options):
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("gradient", ["difference", "score"])
+@pytest.mark.parametrize("gradient", [heavy("difference"), slow("score")])
 def test_second_derivatives(key, gradient):
     assert_mean(
         replicate(

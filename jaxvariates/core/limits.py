@@ -1,0 +1,166 @@
+"""The one rule for a parameter on the edge of its range, where a law shrinks to a single point.
+
+A law lists its edges. Its own formulas then run on stand-in parameters at those positions, and their
+results are replaced by those of the point.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.stream import Stream
+from jaxvariates.special.arrays import Array, is_float, relaxed, tiny
+from jaxvariates.special.level import Level, Tails
+
+
+class Edge(NamedTuple):
+    """Where `reached` holds, the law is a single point.
+
+    `point` is that point, or a function that gives it from a draw with the `stand_in` parameters, and so
+    keeps the derivative in a scale of zero. Without stand-ins, the law's formulas hold on the edge too.
+    Draws have no unbiased derivative there in the parameters listed in `singular`.
+    """
+
+    reached: Array
+    point: Array | Callable[[Array], Array]
+    stand_in: dict[str, float] | None = None
+    singular: tuple[Array, ...] = ()
+
+
+def is_zero(x: Array) -> Array:
+    """Of a non-negative parameter. XLA takes subnormal numbers for zero."""
+    return x < tiny(x) if is_float(x) else x == 0
+
+
+class Collapsible(Distribution):
+    """A law whose parameters may lie on edges."""
+
+    def _edges(self) -> list[Edge]:
+        return []
+
+    def _sanitized(self) -> Any:
+        law = super()._sanitized()
+        return WithLimits(law, tight=False) if any(edge.stand_in for edge in law._edges()) else law
+
+    def _tightened(self) -> Any:
+        law = super()._tightened()
+        return WithLimits(law, tight=True) if law._edges() else law
+
+
+@jax.custom_jvp
+def _zero_with_no_derivative(parameter: Array, reached: Array) -> Array:
+    return jnp.zeros(jnp.broadcast_shapes(parameter.shape, reached.shape), parameter.dtype)
+
+
+@_zero_with_no_derivative.defjvp
+@relaxed
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    zero = _zero_with_no_derivative(*primals)
+    return zero, jnp.where(primals[1], jnp.nan, zero) * tangents[0]
+
+
+class WithLimits(Distribution):
+    """`law`, right on its edges too. Only if `tight` does the support shrink to the point."""
+
+    def __init__(self, law: Collapsible, tight: bool) -> None:
+        self.law, self.tight = law, tight
+
+    _name = property(lambda self: self.law._name)
+    _kind = property(lambda self: self.law._kind)
+    _real = property(lambda self: self.law._real)
+    _dtype = property(lambda self: self.law._dtype)
+    _cheap = property(lambda self: self.law._cheap)  # type: ignore[assignment]
+    _smooth = property(lambda self: self.law._smooth)  # type: ignore[assignment]
+    event_shape = property(lambda self: self.law.event_shape)
+
+    def _tightened(self) -> Any:
+        return self.law._tightened()
+
+    def _edges(self) -> list[Edge]:
+        return [edge for edge in self.law._edges() if edge.stand_in]
+
+    def _regular(self) -> Distribution:
+        fields: dict[str, Array] = {}
+        for edge in self._edges():
+            for name, value in (edge.stand_in or {}).items():
+                own = fields.get(name, getattr(self.law, name))
+                fields[name] = jnp.where(edge.reached, np.array(value, own.dtype), own)
+        return self.law._replace(**fields)
+
+    def _on_edges(self, at_point: Callable[[Array], Array], value: Array, edges: list | None = None) -> Array:
+        """`value`, replaced on each edge by a function of its point."""
+        for edge in self._edges() if edges is None else edges:
+            point = edge.point(np.ones((), self._dtype)) if callable(edge.point) else edge.point
+            value = self._marked(edge, jnp.where(edge.reached, at_point(point), value))
+        return value
+
+    @staticmethod
+    def _marked(edge: Edge, value: Array) -> Array:
+        for parameter in edge.singular if is_float(value) else ():
+            value += _zero_with_no_derivative(parameter, edge.reached)
+        return value
+
+    def _collapsed(self, x: Array) -> Array:
+        """The draws, from those of the regular law."""
+        finite = jnp.where(jnp.isfinite(x), x, 1)
+        for edge in self._edges():
+            point = edge.point(finite) if callable(edge.point) else edge.point
+            x = self._marked(edge, jnp.where(edge.reached, jnp.asarray(point).astype(x.dtype), x))
+        return x
+
+    def _draw(self, stream: Stream) -> Array:
+        return self._collapsed(self._regular()._draw(stream))
+
+    def _from_levels(self, level: Level) -> Array:
+        return self._collapsed(self._regular()._from_levels(level))
+
+    def _invert(self, level: Level) -> Array:
+        return self._collapsed(self._regular()._invert(level))
+
+    def _support(self) -> tuple[Array, Array]:
+        low, high = self.law._support()
+        if not self.tight:
+            return low, high
+        edges = [edge._replace(singular=()) for edge in self.law._edges()]
+        return self._on_edges(lambda x: x, low, edges), self._on_edges(lambda x: x, high, edges)
+
+    def _has_atom(self) -> Array:
+        return self._on_edges(lambda _: True, jnp.asarray(self._regular()._has_atom()))
+
+    def _nearest_atom(self, x: Array) -> Array:
+        return self._on_edges(lambda point: point, self._regular()._nearest_atom(x))
+
+    def _has_gap(self) -> Array:
+        return self._has_atom()
+
+    def _all_at(self, x: Array, elsewhere: Array) -> Array:
+        value = self._on_edges(lambda point: jnp.where(x == point, 0, -jnp.inf), elsewhere)
+        return jnp.where(jnp.isnan(x), jnp.nan, value)
+
+    def _log_atom(self, x: Array) -> Array:
+        return self._all_at(x, self._regular()._log_atom(x))
+
+    def _log_density(self, x: Array) -> Array:
+        return self._all_at(x, self._regular()._log_density(x))
+
+    def _smooth_log_density(self, x: Array) -> Array:
+        return self._regular()._smooth_log_density(x)
+
+    def _tails(self, x: Array) -> Tails:
+        log_cdf, log_sf = self._regular()._tails(x)
+        log_cdf = self._on_edges(lambda point: jnp.where(x >= point, 0, -jnp.inf), log_cdf)
+        log_sf = self._on_edges(lambda point: jnp.where(x < point, 0, -jnp.inf), log_sf)
+        return jnp.where(jnp.isnan(x), jnp.nan, log_cdf), jnp.where(jnp.isnan(x), jnp.nan, log_sf)
+
+    def _moments(self) -> tuple[Array, Array]:
+        """The law's formulas keep their derivatives on an edge, where they give a number."""
+        mean, variance = (jnp.asarray(m, self._real) for m in self.law._moments())
+        edges = [
+            edge._replace(reached=edge.reached & ~jnp.isfinite(mean + variance), singular=())
+            for edge in self._edges()
+        ]
+        return self._on_edges(lambda point: point, mean, edges), self._on_edges(lambda _: 0, variance, edges)
