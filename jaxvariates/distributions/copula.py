@@ -4,21 +4,25 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxvariates.core import smoothness
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.distribution import Distribution, check_distribution, no_pathwise_gradient
-from jaxvariates.distributions.vectors import (
+from jaxvariates.core.distribution import Distribution, check_distribution
+from jaxvariates.core.family import Family
+from jaxvariates.distributions.multivariate_normal import (
     NormalScores,
     centred_normal_log_prob,
     correlate,
+    explain_singular,
     matrix,
-    positive_definite,
+    semidefinite,
 )
 from jaxvariates.methods.composition import any_gap
 from jaxvariates.methods.parts import joint_dtype
+from jaxvariates.special import covariance as covariances
 from jaxvariates.special import level as levels
 from jaxvariates.special import normal
 from jaxvariates.special.arrays import Array, Shape, convert
-from jaxvariates.special.derivatives import pointwise, refuse
+from jaxvariates.special.derivatives import no_pathwise_gradient, pointwise, refuse
 from jaxvariates.special.level import Level
 
 
@@ -26,6 +30,7 @@ class GaussianCopula(NormalScores):
     """Coordinate i is marginals[i].quantile(Phi(Z_i)), for normals Z with this correlation matrix."""
 
     _slabs = 2
+    _fails_in = ("log_prob",)
     _constraints = {"correlation": matrix}
     marginals: tuple[Distribution, ...]
     correlation: Array
@@ -46,9 +51,11 @@ class GaussianCopula(NormalScores):
             )
 
     def _relations(self) -> list[Relation]:
-        unit = (abs(self.correlation.diagonal(axis1=-2, axis2=-1) - 1) < 1e-5).all(axis=-1)
+        unit = (abs(self.correlation.diagonal(axis1=-2, axis2=-1) - 1) < covariances.ASYMMETRY_ALLOWED).all(
+            axis=-1
+        )
         return [
-            *positive_definite(self.correlation, "correlation"),
+            *semidefinite(self.correlation, "correlation"),
             Relation(unit, "correlation must have ones on its diagonal"),
         ]
 
@@ -65,6 +72,13 @@ class GaussianCopula(NormalScores):
     def _dtype(self) -> Any:
         return joint_dtype(self.marginals, self._real)
 
+    def _unit_correlation(self) -> Array:
+        """A diagonal that rounding has moved off 1 would stretch the marginals."""
+        return self.correlation * covariances.outer(covariances.diagonal(self.correlation) ** -0.5)
+
+    def _explain(self) -> str | None:
+        return explain_singular(self.correlation, "correlation")
+
     def _columns(self, columns: Any) -> Array:
         return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)
 
@@ -73,7 +87,7 @@ class GaussianCopula(NormalScores):
         return self._columns(low), self._columns(high)
 
     def _from_levels(self, level: Level) -> Array:
-        z = correlate(self.correlation, level)
+        z = correlate(self._unit_correlation(), level)
         return self._columns(
             convert(
                 marginal._quantile(levels.from_logs(*pointwise(normal.log_tails, z[..., i]))), self._dtype
@@ -91,9 +105,11 @@ class GaussianCopula(NormalScores):
             self._columns(side)
             for side in zip(*(m._tails(x[..., i]) for i, m in enumerate(self.marginals)), strict=True)
         ]
-        interior = jnp.minimum(*tails) > -jnp.inf
+        interior = jnp.minimum(*tails) > 0.5 * levels.UNRESOLVED
         z = normal.deep_quantile(levels.from_logs(*(jnp.where(interior, tail, -1) for tail in tails)))
-        value = centred_normal_log_prob(self.correlation, z) + jnp.sum(own - normal.log_density(z), axis=-1)
+        value = centred_normal_log_prob(self._unit_correlation(), z) + jnp.sum(
+            own - normal.log_density(z), axis=-1
+        )
         return jnp.where(jnp.all(interior | jnp.isnan(x), axis=-1), value, -jnp.inf)
 
     def _moments(self) -> tuple[Array, Array]:
@@ -104,6 +120,8 @@ class GaussianCopula(NormalScores):
         def jumps(inputs: Any, _: Any) -> Array:
             return any(m._kind in ("counts", "atoms") for m in self.marginals) or any_gap(inputs[1])
 
+        for marginal in self.marginals:  # Each is drawn by inversion.
+            x = x if isinstance(marginal, Family) else smoothness.refuse_moving_kinks(x, marginal)
         return refuse(
             x, self.correlation, no_pathwise_gradient("a marginal is discrete or has a gap"), jumps, self
         )

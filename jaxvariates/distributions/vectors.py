@@ -1,135 +1,73 @@
-"""Vector-valued distributions. They have a density but no cdf or quantile."""
+"""Vectors that share a total out among classes. They have a density but no cdf or quantile."""
 
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxvariates.core import constraints
-from jaxvariates.core.constraints import Relation
+from jaxvariates.core.constraints import Relation, positive_or_zero
 from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.limits import Collapsible, Edge, is_zero
 from jaxvariates.core.stream import Stream
+from jaxvariates.distributions import multivariate_normal
 from jaxvariates.methods import count_rejection
 from jaxvariates.methods.marsaglia_tsang import standard_gamma
-from jaxvariates.special import normal
 from jaxvariates.special.arrays import (
     Array,
     Shape,
+    confine,
     count_dtype,
     eps,
-    is_traced,
     saturate,
+    tiny,
     trailing,
     with_rank,
 )
 from jaxvariates.special.control import scan
 from jaxvariates.special.derivatives import pointwise
 from jaxvariates.special.elementary import across_few, log, scaled_log
-from jaxvariates.special.level import Level
 from jaxvariates.special.log_gamma import factorial_excess, log_poisson
 
-matrix = constraints.real.but(rank=2, safe=lambda x: np.eye(x.shape[-1]))
 
-
-def positive_definite(value: Array, name: str) -> list[Relation]:
-    if value.shape[-1] != value.shape[-2]:
-        raise ValueError(f"{name} must be a square matrix, but has shape {value.shape}.")
-    module: Any = np if isinstance(value, np.ndarray) else jnp
-    scale = abs(module.diagonal(value, axis1=-2, axis2=-1)) ** 0.5
-    symmetric = (abs(value - value.swapaxes(-1, -2)) <= 1e-4 * scale[..., None] * scale[..., None, :]).all(
-        axis=(-2, -1)
-    )
-    if is_traced(value):
-        definite = _factors(lax.stop_gradient(value))
-    else:
-        with jax.core.eval_context():  # So that a concrete matrix is refused under jit too.
-            definite = _factors(value)
-    return [
-        Relation(symmetric, f"{name} must be symmetric"),
-        Relation(definite, f"{name} must be positive definite"),
-    ]
-
-
-@jax.jit
-def _factors(value: Array) -> Array:
-    return jnp.all(jnp.diagonal(jnp.linalg.cholesky(value), axis1=-2, axis2=-1) > 0, axis=-1)
-
-
-def correlate(covariance: Array, level: Level) -> Array:
-    """Normals with this covariance, from uniforms along a leading axis."""
-    z = jnp.moveaxis(normal.quantile(level), 0, -1)
-    return jnp.einsum("...ij,...j->...i", jnp.linalg.cholesky(covariance), z, precision="highest")
-
-
-def centred_normal_log_prob(covariance: Array, x: Array) -> Array:
-    factor = jnp.linalg.cholesky(covariance)
-    identity = jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=factor.dtype), factor.shape)
-    inverse = lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
-    z = jnp.einsum("...ij,...j->...i", inverse, x, precision="highest")
-    return jnp.sum(normal.log_density(z) - log(jnp.diagonal(factor, axis1=-2, axis2=-1)), axis=-1)
-
-
-class NormalScores(Distribution):
-    """A vector made from one normal for each coordinate, so that it can follow any scheme."""
-
-    @property
-    def _level_count(self) -> int:
-        return self.event_shape[0]
-
-    def _draw(self, stream: Stream) -> Array:
-        return self._from_levels(stream.spread(self._level_count).level(self._real))
-
-
-class MultivariateNormal(NormalScores):
-    """The Gaussian vector with mean `loc` and a positive definite covariance."""
-
-    _constraints = {"loc": constraints.real.but(rank=1), "covariance": matrix}
-    _kind = "continuous"
-    loc: Array
-    covariance: Array
-
-    def __init__(self, loc: Any, covariance: Any) -> None:
-        self._set(loc=loc, covariance=covariance)
-        if self.loc.shape[-1] != self.covariance.shape[-1]:
-            raise ValueError(
-                f"{self._name}: loc has shape {self.loc.shape} but covariance has shape "
-                f"{self.covariance.shape}."
-            )
-
-    def _relations(self) -> list[Relation]:
-        return positive_definite(self.covariance, "covariance")
-
-    @property
-    def event_shape(self) -> Shape:
-        return self.loc.shape[-1:]
-
-    def _log_prob(self, x: Array) -> Array:
-        return centred_normal_log_prob(self.covariance, x - self.loc)
-
-    def _from_levels(self, level: Level) -> Array:
-        return self.loc + correlate(self.covariance, level)
-
-    def _moments(self) -> tuple[Array, Array]:
-        return self.loc, jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
+def __getattr__(name: str) -> Any:
+    """Pickles of format 1 look for the multivariate normal here."""
+    if name != "MultivariateNormal":
+        raise AttributeError(name)
+    return multivariate_normal.MultivariateNormal
 
 
 def _classes_first(x: Array, stream: Stream) -> Array:
     return jnp.moveaxis(with_rank(x, len(stream.shape) + 1), -1, 0)
 
 
-class Dirichlet(Distribution):
+def _class_edges(weights: Array, total: Array) -> list[Edge]:
+    """A class with no weight gets nothing, and the only class with weight gets the total."""
+    empty = is_zero(weights)
+    return [Edge(jnp.sum(~empty, axis=-1, keepdims=True) == 1, total), Edge(empty, 0)]
+
+
+class Dirichlet(Collapsible):
     """Density proportional to the product of x_k^(concentration_k - 1) on the simplex."""
 
-    _constraints = {"concentration": constraints.positive.but(rank=1)}
+    _constraints = {"concentration": positive_or_zero.but(rank=1)}
     _slabs = 6
     _kind = "continuous"
     concentration: Array
 
     def __init__(self, concentration: Any) -> None:
         self._set(concentration=concentration)
+
+    def _relations(self) -> list[Relation]:
+        return [constraints.some_positive(self.concentration, "concentration")]
+
+    def _edges(self) -> list[Edge]:
+        return _class_edges(self.concentration, 1.0)
+
+    def _has_atom(self) -> Array:
+        return jnp.any(is_zero(self.concentration), axis=-1)
 
     @property
     def event_shape(self) -> Shape:
@@ -141,11 +79,8 @@ class Dirichlet(Distribution):
     def _log_prob(self, x: Array) -> Array:
         def term(a: Array, total: Array, x: Array) -> Array:
             at_zero = scaled_log(a - 1, -jnp.inf) + log(total)
-            return jnp.where(
-                x > 0,
-                log_poisson(a, total * x, a - total * x, log(total) + log(x)) + log(a) - log(x),
-                at_zero,
-            )
+            inside = log_poisson(a, total * x, a - total * x, log(total) + log(x)) + log(a) - log(x)
+            return jnp.where(is_zero(a), jnp.where(x == 0, 0, -jnp.inf), jnp.where(x > 0, inside, at_zero))
 
         x, total = x.astype(self._real), jnp.sum(self.concentration, axis=-1)
         value = jnp.sum(pointwise(term, self.concentration, trailing(total), x), axis=-1)
@@ -159,7 +94,10 @@ class Dirichlet(Distribution):
         parts = standard_gamma(
             stream.spread(self.event_shape[0]), _classes_first(self.concentration, stream)
         ).rescaled()
-        return jnp.moveaxis(parts / across_few(jnp.add, parts), 0, -1)
+        x = jnp.moveaxis(parts / across_few(jnp.add, parts), 0, -1)
+        empty = is_zero(self.concentration)
+        alone = jnp.sum(~empty, axis=-1, keepdims=True) == 1
+        return confine(x, jnp.where(empty, 0, jnp.where(alone, 1, tiny(x))), jnp.where(empty, 0, 1))
 
     def _moments(self) -> tuple[Array, Array]:
         total = jnp.sum(self.concentration, axis=-1, keepdims=True)
@@ -187,7 +125,7 @@ def _is_sharing(x: Array, total: Array) -> Array:
     )
 
 
-class Multinomial(Distribution):
+class Multinomial(Collapsible):
     """The counts in each class after n trials. `probs` need not be normalised."""
 
     _constraints = {"n": constraints.count, "probs": constraints.weights}
@@ -197,6 +135,9 @@ class Multinomial(Distribution):
 
     def __init__(self, n: Any, probs: Any) -> None:
         self._set(n=n, probs=probs)
+
+    def _edges(self) -> list[Edge]:
+        return _class_edges(self.probs, trailing(self.n))
 
     def _relations(self) -> list[Relation]:
         return [constraints.some_positive(self.probs, "probs")]
