@@ -77,8 +77,7 @@ class Censored(Bounded):
     def _log_tails(self, x: Array) -> Tails:
         return self.base._tails(x)
 
-    def _moments(self) -> tuple[Array, Array]:
-        """The two atoms, and the truncated law between them."""
+    def _inner(self) -> Truncated:
         whole = self.base._kind == "counts"
         bounds = (
             (self.low, self.high)
@@ -88,7 +87,14 @@ class Censored(Bounded):
                 convert(jnp.floor(self.high), self.base._dtype),
             )
         )
-        inner = Truncated._unchecked(base=self.base, low=bounds[0], high=bounds[1], _whole=whole)
+        return Truncated._unchecked(base=self.base, low=bounds[0], high=bounds[1], _whole=whole)
+
+    def _guard_function(self, value: Array, function: str) -> Array:
+        return self._inner()._guard_function(value, function)
+
+    def _moments(self) -> tuple[Array, Array]:
+        """The two atoms, and the truncated law between them."""
+        inner = self._inner()
         outside = (jnp.exp(self.base._tails_before(self.low)[0]), jnp.exp(self.base._tails(self.high)[1]))
         shares = (*outside, jnp.nan_to_num(jnp.exp(inner._log_total())))
         mean, variance = inner._moments()

@@ -70,6 +70,9 @@ class Bounded(Distribution):
             return saturate(low, count_dtype()), saturate(high, count_dtype())
         return low.astype(self._real), high.astype(self._real)
 
+    def _nearest_atom(self, x: Array) -> Array:
+        return self.base._nearest_atom(x)
+
     def _clip(self, x: Array) -> Array:
         return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
 

@@ -1,17 +1,21 @@
 """Finite and infinite mixtures."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jaxvariates.core import failures
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.function import Function
 from jaxvariates.core.sampling import guard_derivatives, inside_support
 from jaxvariates.core.stream import Stream
 from jaxvariates.methods.composition import Composition
+from jaxvariates.special import level as levels
 from jaxvariates.special import moments, normal
 from jaxvariates.special.arrays import Array, Shape, by_width, fail_unless, has_failed, is_float, trailing
 from jaxvariates.special.level import Level, Tails
@@ -20,8 +24,8 @@ from jaxvariates.special.level import Level, Tails
 class Mixture(Composition):
     """Component k with probability proportional to weights[..., k].
 
-    `components` is a list of distributions or callables (key, shape) -> array, or one distribution
-    batched on its last axis.
+    `components` is a list of distributions, numbers (point masses) or callables (key, shape) -> array,
+    or one distribution batched on its last axis.
 
     >>> float(Mixture([1, 3], jv.Normal(jnp.array([-1.0, 3.0]))).mean())
     2.0
@@ -58,10 +62,8 @@ class Compound(Distribution):
     'i'
     """
 
-    _failure = (
-        "Compound: conditional(j) must have valid parameters for every j, and for a density, cdf or "
-        "quantile it must vary smoothly on the scale of the mixing distribution."
-    )
+    _fails_in = failures.EVERY_FUNCTION
+    _least_tail = 1e-30
     mixing: Distribution
 
     def __init__(self, mixing: Distribution, conditional: Callable[[Any], Distribution]) -> None:
@@ -103,6 +105,14 @@ class Compound(Distribution):
         x = jax.vmap(one, (None, 0, 0))(self, j, jnp.arange(stream.size, dtype=jnp.int32))
         return x.reshape(stream.shape + self.event_shape)
 
+    def _explain(self) -> str | None:
+        j = failures.trial_draws(self.mixing)
+        j = failures.first_where(
+            ~jnp.broadcast_to(self.conditional(j)._valid(), j.shape[: j.ndim - len(self.mixing.event_shape)]),
+            j,
+        )
+        return None if j is None else f"conditional(j) has invalid parameters at j = {j}."
+
     def _hidden_choice(self) -> tuple[Any, Callable[[Stream], Array]]:
         fixed = lax.stop_gradient(self.mixing)
         return self._replace(mixing=fixed), lambda stream: self.mixing._log_density(
@@ -119,12 +129,17 @@ class Compound(Distribution):
             steps = jnp.arange(count, dtype=first.dtype).reshape((-1,) + (1,) * len(batch))
             j = first + jnp.minimum(steps, last - first)
             weights = jnp.where(steps <= last - first, jnp.exp(self.mixing._log_density(j)), 0)
-            coarse, covered = weights, last - first < count
+            # The coarser rule also stops short of the ends, and so shows what they would add.
+            inner = ((steps > 0) | (j == self.mixing._support()[0])) & (j < last) | (
+                j == self.mixing._support()[1]
+            )
+            coarse, covered = jnp.where(inner | (weights > 1e-6), weights, 0), last - first < count
         else:
             level, weights = moments.normal_scores(count, by_width(self._real, 7.0, 9.0), batch, self._real)
             j = inside_support(self.mixing, self.mixing._quantile(level), self.mixing._real)
+            ranks = np.arange(count).reshape(weights.shape)
             coarse, covered = (
-                weights * (jnp.arange(count).reshape(weights.shape) % 3 == 1),
+                weights * ((ranks % 3 == 1) & (ranks > 8) & (ranks < count - 8)),
                 jnp.asarray(True),
             )
         given = self.conditional(j)._map(lambda x, rank: jnp.moveaxis(x, 0, x.ndim - rank - 1))
@@ -132,11 +147,16 @@ class Compound(Distribution):
         mixture = Mixture._unchecked(weights=jnp.moveaxis(weights, 0, -1), components=given._sanitized())
         return mixture, jnp.moveaxis(coarse, 0, -1), covered
 
-    def _checked(self, evaluate: Callable[[Mixture], Any], floor: float = -20.0) -> Any:
+    def _checked(self, evaluate: Callable[[Mixture], Any]) -> Any:
         mixture, coarse, covered = self._rules()
 
         def compare(fine: Array, rough: Array) -> Array:
-            return fail_unless(covered & ~((jnp.abs(fine - rough) > 1e-3) & (fine > floor)), fine)
+            differs = jnp.abs(fine - rough) > 1e-3
+            mark = jnp.where(fine < math.log(self._least_tail), levels.NEGLIGIBLE, levels.UNRESOLVED)
+            # A small probability is marked and not failed, so that the other tail stays usable.
+            return fail_unless(
+                covered & ~(differs & (fine > -12)), jnp.where(differs, mark.astype(fine.dtype), fine)
+            )
 
         both = jax.vmap(lambda w: evaluate(mixture._replace(weights=w)))(
             jnp.stack(jnp.broadcast_arrays(mixture.weights, coarse))
@@ -153,6 +173,13 @@ class Compound(Distribution):
         fixed = jax.tree.map(lambda end: isinstance(end, int | float), (low, high))
         return low if fixed[0] else -jnp.inf, high if fixed[1] else jnp.inf
 
+    def _has_atom(self) -> Array:
+        """Some j may put a parameter on its edge, and finding out would take a quadrature."""
+        return np.True_
+
+    def _log_atom(self, x: Array) -> Array:
+        return self._checked(lambda mixture: mixture._log_atom(x))
+
     def _log_prob(self, x: Array) -> Array:
         return self._checked(lambda mixture: mixture._log_density(x))
 
@@ -161,7 +188,8 @@ class Compound(Distribution):
 
     def _invert(self, level: Level) -> Array:
         x = self._rules()[0]._quantile(level)
-        return fail_unless(~jnp.isnan(sum(lax.stop_gradient(self)._log_tails(lax.stop_gradient(x)))), x)
+        tails = sum(lax.stop_gradient(self)._log_tails(lax.stop_gradient(x)))
+        return fail_unless((tails > 0.5 * levels.UNRESOLVED) | jnp.isneginf(tails), x)
 
     def _moments(self) -> tuple[Array, Array]:
         mixture, _, covered = self._rules()

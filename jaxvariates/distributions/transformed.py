@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvariates.core import constraints
+from jaxvariates.core import constraints, failures, smoothness
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.function import Function
-from jaxvariates.core.sampling import inside_support
+from jaxvariates.core.limits import Collapsible, Edge, is_zero
+from jaxvariates.core.sampling import guard_derivatives, inside_support
 from jaxvariates.core.stream import Stream
 from jaxvariates.special import level as levels
 from jaxvariates.special import moments
@@ -70,6 +71,8 @@ class _Mapped(Distribution):
 
     def _atom_near(self, y: Array) -> Array:
         """The base's atom whose image is within rounding of y, if there is one."""
+        if self.base._kind == "continuous":
+            return self.base._nearest_atom(self._backward(y))
         if self.base._kind == "counts":
             return jnp.round(self._backward(y))
         margin = 4 * eps(y) * jnp.abs(y) + tiny(y)
@@ -78,13 +81,16 @@ class _Mapped(Distribution):
         below, above = (jnp.mean(jnp.exp(side), axis=0) for side in self.base._tails(ends))
         return self.base._quantile(levels.from_tail(jnp.minimum(below, above), above < below))
 
+    def _nearest_atom(self, y: Array) -> Array:
+        return self._forward(self._atom_near(y))
+
     def _preimage(self, y: Array, forgiving: bool = True) -> Array:
         """backward(y), kept on the same side of each atom as y is of that atom's rounded image.
 
         When forgiving, a y within rounding of the image counts as the atom.
         """
         x = self._backward(y)
-        if self.base._kind == "continuous" or self.base.event_shape:
+        if self.base.event_shape or (self.base._kind == "continuous" and self.base._has_atom() is False):
             return x
         fixed, y = jax.lax.stop_gradient((self, y))
         atom = fixed._atom_near(y)
@@ -104,7 +110,7 @@ class _Mapped(Distribution):
         if self.base._kind in ("counts", "atoms"):
             return value
         stretch = self._log_stretch(y)
-        if self.base._kind != "continuous":
+        if not self.event_shape and (self.base._kind != "continuous" or self.base._has_atom() is not False):
             stretch = jnp.where(self.base._log_atom(x) > -jnp.inf, 0, stretch)
         return jnp.where(value == -jnp.inf, value, value + stretch)
 
@@ -120,7 +126,7 @@ class _Mapped(Distribution):
         return law, lambda x: self._forward(finish(x))
 
 
-class Affine(_Mapped):
+class Affine(_Mapped, Collapsible):
     """loc + scale * X. The scale may be negative. Counts stay integers under integer loc and scale."""
 
     loc: Array
@@ -131,17 +137,19 @@ class Affine(_Mapped):
         self._whole = not is_float(check_distribution(d, self._name, "d")._dtype) and not any(
             map(is_float, given)
         )
-        self._set(base=d, loc=loc, scale=scale)
+        self.base = d
+        self._set(loc=loc, scale=scale)
 
     @property
     def _constraints(self) -> dict:  # type: ignore[override]
         rule = constraints.integer if self._whole else constraints.real
-        return {
-            "loc": rule,
-            "scale": rule.but(
-                text=f"{rule.text} and not zero", holds=lambda x: rule.holds(x) & (x != 0), safe=1
-            ),
-        }
+        not_zero = rule.but(text=f"{rule.text} and not zero", holds=lambda x: rule.holds(x) & (x != 0))
+        return {"loc": rule, "scale": (not_zero if self.base.event_shape else rule).but(safe=1)}
+
+    def _edges(self) -> list[Edge]:
+        if self.event_shape:
+            return []
+        return [Edge(is_zero(abs(self.scale)), lambda x: self.loc + self.scale * x, {"loc": 0, "scale": 1})]
 
     def _event_rank(self, field: str) -> int:
         return 0 if field == "base" else len(self.event_shape)
@@ -211,7 +219,7 @@ class Transformed(_Mapped):
     0.5
     """
 
-    _failure = "Transformed: forward must not return NaN on the support of its distribution."
+    _fails_in = failures.EVERY_FUNCTION
 
     def __init__(self, d: Distribution, forward: Callable, inverse: Callable | None = None) -> None:
         self.base = check_distribution(d, self._name, "d")
@@ -251,7 +259,17 @@ class Transformed(_Mapped):
     def _backward(self, y: Array) -> Array:
         if self.inverse is None:
             raise self._lacks("density, cdf or quantile", "pass the `inverse` of a monotone `forward`")
-        return self.inverse(y).astype(self._real)
+        if self.event_shape or self.base.event_shape:
+            return self.inverse(y).astype(self._real)
+        return self.inverse.where_finite(
+            y, lambda: jax.lax.stop_gradient(self)._forward(self._typical())
+        ).astype(self._real)
+
+    def _typical(self) -> Array:
+        """Some point inside the base's support."""
+        low, high = (jnp.asarray(end, self._real) for end in jax.lax.stop_gradient(self.base)._support())
+        beside_end = jnp.where(jnp.isinf(high), jnp.maximum(low + 1, 0.5), high - 1)
+        return jnp.where(jnp.isinf(high - low), beside_end, 0.5 * (low + high))
 
     def _decreasing(self) -> Array:
         self._backward(jnp.zeros(self.event_shape, self._real))
@@ -275,18 +293,32 @@ class Transformed(_Mapped):
 
         return self._over_batch(stretch, y, event_rank=rank)
 
+    def _guard(self, x: Array) -> Array:
+        if self.event_shape or self.base.event_shape or self.base._kind in ("counts", "atoms"):
+            return x
+        if self.forward.may_jump:
+            x = smoothness.refuse_moving_jumps(x, self, "`forward`")
+        return smoothness.refuse_moving_kinks(x, self)
+
+    def _guard_function(self, value: Array, function: str) -> Array:
+        return guard_derivatives(self, value) if function == "moments" else value
+
+    def _explain(self) -> str | None:
+        x = failures.trial_draws(self.base)
+        y = self._forward(x)
+        x = failures.first_where(jnp.any(has_failed(y), axis=tuple(range(-len(self.event_shape), 0))), x)
+        if x is not None or self.inverse is None:
+            return None if x is None else f"forward returned NaN at {x}, in the support of {self.base._name}."
+        y = failures.first_where(
+            jnp.any(jnp.isnan(self._backward(y)), axis=tuple(range(-len(self.base.event_shape), 0))), y
+        )
+        return None if y is None else f"inverse returned NaN at {y}, which forward gives."
+
     def _support(self) -> tuple[Array, Array]:
         if self.inverse is None or self.event_shape or self.base.event_shape:
             return -jnp.inf, jnp.inf
         ends = (jnp.asarray(end, self._real) for end in self.base._support())
-        images = [
-            jnp.where(
-                jnp.isinf(end),
-                jax.lax.stop_gradient(self)._forward(end),
-                self._forward(jnp.where(jnp.isinf(end), 1, end)),
-            )
-            for end in ends
-        ]
+        images = [convert(self.forward.where_finite(end, self._typical), self._dtype) for end in ends]
         flip = self._decreasing()
         low, high = jnp.where(flip, images[1], images[0]), jnp.where(flip, images[0], images[1])
         return jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import jaxvariates as jv
-from jaxvariates.diagnostics import goodness_of_fit
-from tests.helpers import THRESHOLD, assert_count, assert_fits, assert_mean
+from jaxvariates.diagnostics import goodness_of_fit, u_error
+from tests.helpers import THRESHOLD, assert_count, assert_fits, assert_mean, heavy
 
 N = 20_000
 
@@ -56,6 +56,7 @@ def test_counts_may_differ_by_position(key):
     assert_fits(x[:, 1:], stats.gamma([1, 7]))
 
 
+@pytest.mark.heavy
 def test_compound_poisson(key):
     law = jv.Sum(jv.Exponential(), count=jv.Poisson(2))
     x = law.sample(key, N)
@@ -64,11 +65,6 @@ def test_compound_poisson(key):
     exact = np.exp(-2) + (stats.poisson.pmf(ks, 2) * stats.gamma.cdf(z, ks)).sum(axis=0)
     assert np.abs(law.cdf(z) - exact).max() <= law.cdf_error < 2e-4
     assert (law.mean(), law.variance()) == (2, 4)
-
-
-def test_a_sum_with_heavy_tails_says_why_it_has_no_cdf():
-    with pytest.raises(ValueError, match="heavy tails"):
-        jv.Sum([jv.Cauchy(), jv.Cauchy()]).cdf(0.3)
 
 
 def test_gamma_mixed_poisson_is_negative_binomial(key):
@@ -169,6 +165,13 @@ def test_a_users_subclass_nests(key):
     x = jv.Mixture([1, 1], [Ramp(2.0), jv.Truncated(Ramp(4.0), high=2.0)]).sample(key, 400)
     assert_fits(x, stats.powerlaw(2, scale=2))
     assert jax.grad(lambda top: Ramp(top).quantile(0.25))(2.0) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    "part", [jv.Weibull(0.6), heavy(jv.Uniform(-0.7, 0.8)), heavy(jv.Normal(0.3, 0))], ids=repr
+)
+def test_a_quantile_is_not_misled_by_a_pole_a_jump_or_an_atom_inside_the_support(part):
+    assert u_error(jv.Mixture([1, 2], [jv.Cauchy(0.5), part])) < 2e-6
 
 
 @pytest.mark.parametrize("lowest", [-1.25, 0.0, 0.5])

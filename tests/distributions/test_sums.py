@@ -1,0 +1,97 @@
+"""The law of a sum is right to 1% of each tail, light or heavy, or it is an error."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxvariates as jv
+from tests.helpers import assert_fits, heavy, slow
+
+TAILS = 10.0 ** -np.array([1, 3, 5, 7, 10])
+
+
+@pytest.mark.parametrize(
+    ("law", "reference"),
+    [
+        heavy(jv.Sum(jv.Exponential(), count=10), stats.gamma(10), id="exponentials"),
+        slow(jv.Sum(jv.Exponential(), count=1000), stats.gamma(1000), id="many exponentials"),
+        slow(jv.Sum([jv.Normal(5), jv.Normal(1, 0.1)]), stats.norm(6, np.sqrt(1.01)), id="normals"),
+        heavy(jv.Sum(jv.Cauchy(), count=10), stats.cauchy(0, 10), id="Cauchy"),
+        slow(jv.Sum([jv.Cauchy(1, 2), jv.Cauchy()]), stats.cauchy(1, 3), id="listed Cauchy"),
+        slow(jv.Sum(jv.InverseGamma(0.5, 0.5), count=4), stats.levy(scale=16), id="Levy"),
+        slow(jv.Sum(jv.Geometric(0.25), count=20), stats.nbinom(20, 0.25), id="counts"),
+        slow(jv.Sum(jv.Bernoulli(0.5), count=jv.Poisson(80)), stats.poisson(40), id="thinning"),
+    ],
+)
+def test_tails_and_densities_keep_their_relative_accuracy(law, reference):
+    lower, upper = (x.astype(np.float32).astype(float) for x in (reference.ppf(TAILS), reference.isf(TAILS)))
+    np.testing.assert_allclose(law.cdf(lower), reference.cdf(lower), rtol=1e-2)
+    np.testing.assert_allclose(law.sf(upper), reference.sf(upper), rtol=1e-2)
+    x, density = np.append(lower[:4], upper[:4]), getattr(reference, "logpdf", None) or reference.logpmf
+    np.testing.assert_allclose(law.log_prob(x), density(x), atol=1e-2)
+
+
+@pytest.mark.heavy
+def test_a_tail_below_the_lattices_error_is_right_or_refused():
+    law = jv.Sum(jv.Exponential(), count=10)
+    assert law.sf([35.7947] * 5) == pytest.approx(1e-7, rel=1e-3)
+    assert law.sf([1e3] * 5).tolist() == [0] * 5
+    with pytest.raises(ValueError, match=r"^Sum: log_sf\(1000\.0\) .* error") as error:
+        law.log_sf(1e3)
+    assert "count" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("law", "p", "expected"),
+    [
+        heavy(jv.Sum(jv.LogNormal(0, 2), count=jv.Poisson(100)), 0.999, 5853.05),
+        heavy(jv.Sum(jv.Pareto(2.5), count=jv.Poisson(50)), 0.995, 133.75),
+        slow(jv.Sum(jv.Cauchy(), count=5), 0.999, stats.cauchy.ppf(0.999, 0, 5)),
+        slow(jv.Sum(jv.Exponential(), count=10), 1e-9, stats.gamma.ppf(1e-9, 10)),
+    ],
+    ids=["lognormal", "Pareto", "Cauchy", "lower tail"],
+)
+def test_quantiles(law, p, expected):
+    assert law.quantile(p) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        slow(jv.Sum(jv.Pareto(1.0), count=3)),
+        slow(jv.Sum(jv.LogNormal(0, 2), count=jv.NegativeBinomial(3, 0.3))),
+        slow(jv.Sum([jv.Geometric(0.5), jv.Normal(0, 0.3)])),
+        slow(jv.Sum([1.5, jv.Exponential()])),
+    ],
+    ids=["Pareto", "random count", "atoms in a term", "a number"],
+)
+def test_the_cdf_fits_the_exact_draws(key, law):
+    x = np.asarray(law.sample(key, 50_000))
+    atom = np.exp(float(law.random_count.log_prob(0))) if law.random_count else 0
+    assert float(law.cdf(0.0)) == pytest.approx(np.mean(x <= 0), abs=0.01) and law.cdf_error < 1e-3
+    assert_fits(x[x != 0], lambda x: (np.asarray(law.cdf(x), float) - atom) / (1 - atom))
+
+
+@pytest.mark.parametrize(
+    ("law", "x", "expected"),
+    [
+        heavy(jv.Sum(jv.Categorical([1, 1], [0, 2]), count=3), [0, 1, 2], [1 / 8, 0, 3 / 8]),
+        slow(jv.Sum(jv.Uniform(1, 1.25), count=jv.Poisson(1)), [0.5, 1.1, 1.5], [0, 4 / np.e, 0]),
+        slow(jv.Sum(jv.Exponential(), count=3), [0, 1e-3, 1], stats.gamma.pdf([0, 1e-3, 1], 3)),
+    ],
+    ids=["odd counts", "gaps", "end"],
+)
+def test_a_density_of_zero_is_no_error(law, x, expected):
+    np.testing.assert_allclose(np.exp(law.log_prob(x)), expected, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_heavy_tail_differentiates():
+    slope = jax.grad(lambda scale: jv.Sum(jv.Cauchy(0.0, scale), count=10).sf(1e4))(2.0)
+    assert slope == pytest.approx(10 / np.pi / 1e4, rel=1e-2)
+
+
+def test_a_bad_random_count_is_the_one_cause_named(key):
+    with pytest.raises(ValueError, match=r"^Sum: a random count must lie in \[0, 2\^24\], but got -1\.$"):
+        jv.Sum(jv.Normal(), count=jv.DiscreteUniform(-1, 3)).sample(key, 100)
