@@ -9,8 +9,14 @@ from numpyro import distributions
 from numpyro.distributions import constraints, transforms
 
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.distributions.vectors import Dirichlet
-from jaxvariates.special.arrays import Array, Shape, is_float, known
+from jaxvariates.distributions.categorical import Categorical
+from jaxvariates.distributions.counts import Bernoulli
+from jaxvariates.distributions.mixtures import Compound
+from jaxvariates.distributions.vectors import Dirichlet, Multinomial
+from jaxvariates.methods.composition import Composition
+from jaxvariates.special.arrays import Array, Shape, is_float, known, relaxed
+
+_MOST_ENUMERATED = 2**24
 
 
 class _Between(constraints.Constraint):
@@ -80,9 +86,32 @@ class _OntoInterval(transforms.Transform):
 transforms.biject_to.register(_Between)(_OntoInterval)
 
 
+def _is_on_simplex(law: Distribution) -> bool:
+    if isinstance(law, Composition):
+        return all(map(_is_on_simplex, law._members))
+    return _is_on_simplex(law.conditional.result) if isinstance(law, Compound) else isinstance(law, Dirichlet)
+
+
+def _countable_range(law: Distribution) -> tuple[int, int] | None:
+    """The least and greatest integer of the whole batch, if they are finite and known while tracing."""
+    if law._kind != "counts" or law.event_shape:
+        return None
+    if isinstance(law, Categorical) and law.values is None:
+        return 0, law._source().shape[-1] - 1
+    with jax.ensure_compile_time_eval():
+        low, high = map(known, relaxed(law._support)())
+    if low is None or high is None or not np.max(high).item() - np.min(low).item() < _MOST_ENUMERATED:
+        return None
+    return int(np.min(low)), int(np.max(high))
+
+
 def _constraint(law: Distribution) -> Any:
-    if isinstance(law, Dirichlet):
+    if _is_on_simplex(law):
         return constraints.simplex
+    if isinstance(law, Bernoulli):
+        return constraints.boolean
+    if isinstance(law, Multinomial):
+        return constraints.multinomial(law.n)
     low, high = law._support()
     least, most = known(low), known(high)
     scalar = _Between(jnp.asarray(low, law._real), jnp.asarray(high, law._real))
@@ -113,6 +142,16 @@ class Site(distributions.Distribution):
     @property
     def has_rsample(self) -> bool:
         return self.law._kind == "continuous"
+
+    @property
+    def has_enumerate_support(self) -> bool:
+        return _countable_range(self.law) is not None
+
+    def enumerate_support(self, expand: bool = True) -> Array:
+        if (ends := _countable_range(self.law)) is None:
+            raise self.law._lacks("support to enumerate", "it is not a known, finite range of integers")
+        values = jnp.arange(ends[0], ends[1] + 1).reshape((-1,) + (1,) * len(self.batch_shape))
+        return jnp.broadcast_to(values, values.shape[:1] + self.batch_shape) if expand else values
 
     def sample(self, key: Array, sample_shape: Shape = ()) -> Array:
         return self.law.sample(key, sample_shape)

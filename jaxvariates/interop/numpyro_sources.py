@@ -1,6 +1,8 @@
 """NumPyro distributions as ours: by name where we have the family, else through their own methods."""
 
+import dataclasses
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,16 +10,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvariates.core.distribution import Distribution, as_key, no_pathwise_gradient
+from jaxvariates.core.distribution import Distribution, as_key
 from jaxvariates.core.node import Unit
 from jaxvariates.core.stream import Stream, gather
 from jaxvariates.distributions import beta_family, closed_form, counts, gamma_family, normal_family, vectors
 from jaxvariates.distributions.categorical import Categorical
+from jaxvariates.distributions.multivariate_normal import MultivariateNormal
 from jaxvariates.special import level as levels
-from jaxvariates.special.arrays import Array, Shape, convert, count_dtype
-from jaxvariates.special.derivatives import refuse
+from jaxvariates.special.arrays import Array, Shape, convert, count_dtype, known
+from jaxvariates.special.derivatives import no_pathwise_gradient, refuse
 from jaxvariates.special.elementary import masked_log
 from jaxvariates.special.level import Tails
+
+
+def _normal_vector(d: Any) -> Distribution:
+    """NumPyro draws with its factor. Squaring that loses digits, unless it came from the covariance."""
+    loc = jnp.broadcast_to(d.loc, d.loc.shape[:-1] + d.event_shape)
+    covariance, factor = known(vars(d).get("covariance_matrix")), known(d.scale_tril)
+    if covariance is not None and factor is not None and covariance.ndim:
+        with jax.core.eval_context():
+            if np.allclose(jnp.linalg.cholesky(covariance), factor, rtol=1e-5, atol=0):
+                return MultivariateNormal(loc, covariance)
+    return MultivariateNormal.from_factor(loc, d.scale_tril)
+
 
 _BY_NAME: dict[str, Callable[[Any], Distribution]] = {
     "Normal": lambda d: normal_family.Normal(d.loc, d.scale),
@@ -36,19 +51,66 @@ _BY_NAME: dict[str, Callable[[Any], Distribution]] = {
     "CategoricalProbs": lambda d: Categorical(d.probs),
     "CategoricalLogits": lambda d: Categorical.from_logits(d.logits),
     "Dirichlet": lambda d: vectors.Dirichlet(d.concentration),
-    "MultivariateNormal": lambda d: vectors.MultivariateNormal(d.loc, d.covariance_matrix),
+    "MultivariateNormal": _normal_vector,
 }
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class _ByName:
+    """A NumPyro distribution's fields by name. Its own pytree orders them anew in each process."""
+
+    data: dict[str, Any]
+    family: Any = dataclasses.field(metadata={"static": True})
+    settings: tuple = dataclasses.field(metadata={"static": True})
+
+
+def _has_fields(value: Any) -> bool:
+    return hasattr(value, "gather_pytree_data_fields")
+
+
+def _by_name(value: Any) -> Any:
+    if not _has_fields(value):
+        return value
+    data, settings = value.tree_flatten()
+    names, setting_names = value.gather_pytree_data_fields(), value.gather_pytree_aux_fields()
+    if (len(data), len(settings or ())) != (len(names), len(setting_names)):  # It flattens in its own way.
+        return value
+    data = jax.tree.map(_by_name, dict(zip(names, data, strict=True)), is_leaf=_has_fields)
+    return _ByName(data, type(value), tuple(sorted(zip(setting_names, settings, strict=True))))
+
+
+def _in_order(tree: Any) -> Any:
+    def rebuild(node: Any) -> Any:
+        if not isinstance(node, _ByName):
+            return node
+        data, settings, family = _in_order(node.data), dict(node.settings), node.family
+        return family.tree_unflatten(
+            tuple(settings[name] for name in family.gather_pytree_aux_fields()),
+            tuple(data[name] for name in family.gather_pytree_data_fields()),
+        )
+
+    return jax.tree.map(rebuild, tree, is_leaf=lambda x: isinstance(x, _ByName) or _has_fields(x))
 
 
 class _Foreign(Unit):
     """NumPyro's object, whole: its batch is hidden from our broadcasting."""
 
     def __init__(self, source: Any) -> None:
-        leaves, self.structure = jax.tree.flatten(source)
-        self.leaves = tuple(map(jnp.asarray, leaves))
+        leaves, self.structure = jax.tree.flatten(_by_name(source))
+        self.leaves, self.by_name = tuple(map(jnp.asarray, leaves)), True
+
+    def __setstate__(self, state: dict) -> None:
+        self.__dict__.update(state)
+        if "by_name" not in state and len(self.leaves) > 1:
+            warnings.warn(
+                "This pickle of a from_numpyro distribution does not say which parameter is which. They are "
+                "in order only under the PYTHONHASHSEED that wrote it: convert the distribution again.",
+                stacklevel=2,
+            )
 
     def rebuilt(self) -> Any:
-        return jax.tree.unflatten(self.structure, self.leaves)
+        return _in_order(jax.tree.unflatten(self.structure, self.leaves))
 
 
 class FromNumPyro(Distribution):
@@ -68,12 +130,20 @@ class FromNumPyro(Distribution):
     def _kind(self) -> str:
         return "counts" if self._discrete else "continuous"
 
+    def _source(self) -> Any:
+        source = self._foreign.rebuilt()
+        source._batch_shape, source._event_shape = (
+            self._batch,
+            self._event,
+        )  # A pickle of format 1 shuffles them.
+        return source
+
     def _at_own_element(self, function: Callable[[Any, Array], Array], x: Array, rank: int) -> Array:
         shape = jnp.broadcast_shapes(x.shape[: x.ndim - rank], self._element.shape)
         point = x.shape[x.ndim - rank :]
 
         def one(x: Array, element: Array) -> Array:
-            value = function(self._foreign.rebuilt(), x)
+            value = function(self._source(), x)
             return value.reshape((-1, *value.shape[len(self._batch) :]))[element]
 
         values = jax.vmap(one)(
@@ -83,7 +153,7 @@ class FromNumPyro(Distribution):
         return values.reshape(shape + values.shape[1:])
 
     def _support(self) -> tuple[Array, Array]:
-        support = self._foreign.rebuilt().support
+        support = self._source().support
         ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
         if self._event:
             return -math.inf, math.inf

@@ -17,11 +17,18 @@ from jaxvariates.distributions import (
     vectors,
 )
 from jaxvariates.distributions.categorical import Categorical
-from jaxvariates.distributions.circular import VonMises
-from jaxvariates.distributions.piecewise import PiecewiseLinear
+from jaxvariates.distributions.circular import VonMises, Wrapped
+from jaxvariates.distributions.mixtures import Mixture
+from jaxvariates.distributions.multivariate_normal import MultivariateNormal
 from jaxvariates.distributions.transformed import Affine
 from jaxvariates.distributions.truncated import Truncated
-from jaxvariates.special.arrays import by_width, real_dtype
+from jaxvariates.interop.scipy_tables import (
+    LEAST_MASS,
+    Functions,
+    discrete_range,
+    tabulate_continuous,
+    tabulate_discrete,
+)
 
 # From SciPy's shape parameters, then loc and scale.
 _WITH_LOC_AND_SCALE: dict[str, Callable[..., Distribution]] = {
@@ -73,57 +80,59 @@ _STANDARD: dict[str, Callable[..., Distribution]] = {
 }
 
 _VECTORS: dict[str, Callable[[Any], Distribution]] = {
-    "multivariate_normal_frozen": lambda d: vectors.MultivariateNormal(d.mean, d.cov),
+    "multivariate_normal_frozen": lambda d: _normal_vector(d),
     "dirichlet_frozen": lambda d: vectors.Dirichlet(d.alpha),
     "multinomial_frozen": lambda d: vectors.Multinomial(d.n, d.p),
     "multivariate_hypergeom_frozen": lambda d: vectors.MultivariateHypergeometric(d.m, d.n),
 }
 
-_MOST_CELLS = 2**17
+_RANDOM_VARIABLES: dict[str, Callable[[Any], Distribution]] = {
+    "Normal": lambda d: normal_family.Normal(d.mu, d.sigma),
+    "StandardNormal": lambda d: normal_family.Normal(),
+    "Uniform": lambda d: closed_form.Uniform(d.a, d.b),
+    "Logistic": lambda d: closed_form.Logistic(),
+    "Binomial": lambda d: counts.Binomial(d.n, d.p),
+}
 
 
-def _tabulate_continuous(frozen: Any) -> Distribution:
-    """Halve cells until a quadratic through three points of the cdf meets it at two more."""
-    dtype = real_dtype()
-    tolerance = by_width(dtype, 2e-7, 3e-11)
-    tail = np.concatenate([np.geomspace(tolerance / 100, 0.01, 12), np.linspace(0.02, 0.5, 13)])
-    edges = np.concatenate([frozen.ppf(tail), frozen.isf(tail), frozen.support()]).astype(dtype)
-    edges = np.unique(edges[np.isfinite(edges)]).astype(np.float64)
-    a, b, done = edges[:-1], edges[1:], []
-    while a.size:
-        if a.size > _MOST_CELLS:
-            raise ValueError(
-                f"from_scipy: the cdf is too rough to tabulate to {tolerance:.0e}. Use from_log_pdf."
-            )
-        rise = frozen.cdf(a + (b - a) * np.linspace(0, 1, 5)[:, None])
-        rise -= rise[0]
-        mass = np.maximum(rise[4], 0)
-        bow = np.clip(4 * rise[2] - 2 * mass, -mass, mass)
-        fractions = np.array([[0.25], [0.5], [0.75]])
-        error = np.abs(mass * fractions + bow * fractions * (1 - fractions) - rise[1:4]).max(axis=0)
-        middle = (0.5 * (a + b)).astype(dtype).astype(np.float64)
-        # The second test keeps the density, as well as the cdf, accurate wherever there is mass.
-        split = ((error > tolerance) | (error > 1e-5 * mass + 1e-3 * tolerance)) & (middle > a) & (middle < b)
-        done.append(np.stack([a, b, (mass + bow) / (b - a), (mass - bow) / (b - a)])[:, ~split])
-        a, b = np.concatenate([a[split], middle[split]]), np.concatenate([middle[split], b[split]])
-    cells = np.concatenate(done, axis=1)
-    cells = cells[:, np.argsort(cells[0])]
-    return PiecewiseLinear(cells[:2].T.ravel(), cells[2:].T.ravel())
+def _normal_vector(frozen: Any) -> Distribution:
+    if type(frozen.cov_object).__name__ == "CovViaCholesky":
+        return MultivariateNormal.from_factor(frozen.mean, frozen.cov_object.colorize(np.eye(frozen.dim)).T)
+    return MultivariateNormal(frozen.mean, frozen.cov)
 
 
-def _tabulate_discrete(frozen: Any) -> Distribution:
-    if hasattr(frozen.dist, "xk"):
-        return Categorical(frozen.dist.pk, frozen.dist.xk + (frozen.support()[0] - frozen.dist.xk[0]))
-    first, last = frozen.ppf(1e-13), frozen.isf(1e-13)
-    if not last - first < 2**22:
-        raise ValueError("from_scipy: the masses spread over more than 2^22 values. Use from_log_pmf.")
-    values = np.arange(int(first), int(last) + 1)
-    return Categorical(frozen.pmf(values), values)
+def _tabulate_frozen(frozen: Any) -> Distribution:
+    return tabulate_discrete(frozen.pmf, frozen.ppf(LEAST_MASS), frozen.isf(LEAST_MASS))
+
+
+def _kernel_estimate(kde: Any) -> Distribution:
+    if kde.d == 1:
+        return Mixture(kde.weights, normal_family.Normal(kde.dataset[0], np.sqrt(kde.covariance[0, 0])))
+    return Mixture(kde.weights, MultivariateNormal(kde.dataset.T, kde.covariance))
+
+
+def _random_variable(variable: Any) -> Distribution:
+    """One of the objects that SciPy has had since 1.15, such as `scipy.stats.Normal`."""
+    kind = type(variable)
+    if kind.__module__.startswith("scipy.") and kind.__name__ in _RANDOM_VARIABLES:
+        return _RANDOM_VARIABLES[kind.__name__](variable)
+    if np.ndim(variable.support()[0]):
+        raise ValueError(f"from_scipy: {variable} has to be tabulated, so its parameters must be scalars.")
+    if np.isnan(variable.support()[0]):
+        raise ValueError(f"from_scipy: SciPy does not allow the parameters of {variable}.")
+    functions = Functions(variable.cdf, variable.icdf, variable.iccdf, variable.support)
+    discrete = any(base.__name__ == "DiscreteDistribution" for base in kind.__mro__)
+    return (
+        tabulate_discrete(variable.pmf, *discrete_range(variable))
+        if discrete
+        else tabulate_continuous(functions)
+    )
 
 
 def from_scipy(frozen: Any) -> Distribution:
-    """A frozen `scipy.stats` distribution as one of ours, which samples under jit.
+    """A `scipy.stats` distribution as one of ours, which samples under jit.
 
+    It may be a frozen one, a random variable such as `stats.Normal()`, or a `gaussian_kde`.
     A family that we have is converted exactly. Any other scalar one is tabulated, once, to a u-error
     of 1e-6 in float32 and 1e-10 in float64.
 
@@ -135,6 +144,12 @@ def from_scipy(frozen: Any) -> Distribution:
 
     if type(frozen).__name__ in _VECTORS:
         return _VECTORS[type(frozen).__name__](frozen)
+    if isinstance(frozen, stats.gaussian_kde):
+        return _kernel_estimate(frozen)
+    if hasattr(frozen, "iccdf") and not isinstance(frozen, type):
+        return _random_variable(frozen)
+    if type(frozen).__name__ == "poisson_binomial_frozen":
+        return _tabulate_frozen(frozen)
     if isinstance(frozen, stats.rv_continuous | stats.rv_discrete) and not frozen.shapes:
         frozen = frozen()
     if not hasattr(frozen, "dist"):
@@ -155,9 +170,10 @@ def from_scipy(frozen: Any) -> Distribution:
     if name in _STANDARD:
         standard = _STANDARD[name](*shapes)
         plain = not loc.ndim and not scale.ndim and loc == 0 and scale == 1
-        return standard if plain else Affine(standard, loc, scale)
+        # SciPy wraps these draws into [-pi, pi], after loc and scale.
+        return standard if plain else (Wrapped if name == "vonmises" else Affine)(standard, loc, scale)
     if any(parameter.ndim for parameter in (*shapes, loc, scale)):
         raise ValueError(f"from_scipy: {family.name} has to be tabulated, so its parameters must be scalars.")
-    return (
-        _tabulate_discrete(frozen) if isinstance(family, stats.rv_discrete) else _tabulate_continuous(frozen)
-    )
+    if hasattr(family, "xk"):
+        return Categorical(family.pk, family.xk + (frozen.support()[0] - family.xk[0]))
+    return _tabulate_frozen(frozen) if isinstance(family, stats.rv_discrete) else tabulate_continuous(frozen)

@@ -5,7 +5,6 @@ import math
 import jax
 import jax.numpy as jnp
 
-from jaxvariates.core.constraints import Relation
 from jaxvariates.distributions import closed_form
 from jaxvariates.distributions.beta_family import Beta, F, StudentT
 from jaxvariates.distributions.counts import Bernoulli
@@ -15,24 +14,18 @@ from jaxvariates.distributions.truncated import Truncated
 from jaxvariates.distributions.vectors import Dirichlet
 from jaxvariates.random.mirror import Output, mirror
 from jaxvariates.special.arrays import Array, tiny
+from jaxvariates.special.covariance import is_semidefinite
 
 
 def _standard(out: Output, family: type) -> Array:
     return out.draw(family(out.cast(0), out.cast(1)))
 
 
-class _Interval(closed_form.Uniform):
-    """As in JAX, it may be a single point."""
-
-    def _relations(self) -> list[Relation]:
-        return []
-
-
 @mirror("minval", "maxval")
 def uniform(out: Output, minval: Array, maxval: Array) -> Array:
     """Uniform on [minval, maxval), never maxval, even in bfloat16."""
     low, high = (out.cast(jnp.asarray(end).astype(out.dtype)) for end in (minval, maxval))
-    return out.draw(_Interval(low, jnp.maximum(low, high)))
+    return out.draw(closed_form.Uniform(low, jnp.maximum(low, high)))
 
 
 def _normal(out: Output) -> Array:
@@ -77,10 +70,9 @@ def multivariate_normal(out: Output, mean: Array, cov: Array, method: str) -> Ar
         factor = jnp.linalg.cholesky(cov)
     else:
         values, vectors = jnp.linalg.eigh(cov) if method == "eigh" else jnp.linalg.svd(cov)[1::-1]
-        rounding = cov.shape[-1] * jnp.finfo(cov.dtype).eps * jnp.max(values, axis=-1, keepdims=True)
-        factor = (
-            vectors * jnp.sqrt(jnp.where(values > -rounding, jnp.maximum(values, 0), jnp.nan))[..., None, :]
-        )
+        # Singular values have no sign to show that a matrix is indefinite.
+        values = jnp.where(is_semidefinite(cov)[..., None], jnp.maximum(values, 0), jnp.nan)
+        factor = vectors * jnp.sqrt(values)[..., None, :]
     z = _standard(out._replace(dtype=out.real), Normal)
     return out.cast(mean) + jnp.einsum("...ij,...j->...i", factor, z, precision="highest")
 
@@ -118,19 +110,23 @@ def gumbel(out: Output) -> Array:
 @mirror("b")
 def pareto(out: Output, b: Array) -> Array:
     """Survival function x^-b on x > 1."""
-    return out.draw(closed_form.Pareto(out.cast(b)))
+    return _allowing_zero(out, closed_form.Pareto, b, math.inf)
+
+
+def _scale(out: Output, scale: Array) -> Array:
+    return out.cast(scale) * jnp.where(out.cast(scale) < 0, jnp.nan, 1)
 
 
 @mirror("scale")
 def rayleigh(out: Output, scale: Array) -> Array:
     """The Rayleigh with this scale."""
-    return out.cast(scale) * out.draw(closed_form.Rayleigh(out.cast(1)), out.real)
+    return _scale(out, scale) * out.draw(closed_form.Rayleigh(out.cast(1)), out.real)
 
 
 @mirror("scale", "concentration")
 def weibull_min(out: Output, scale: Array, concentration: Array) -> Array:
     """Survival function exp(-(x / scale)^concentration)."""
-    return out.cast(scale) * out.draw(closed_form.Weibull(out.cast(concentration)), out.real)
+    return _scale(out, scale) * out.draw(closed_form.Weibull(out.cast(concentration)), out.real)
 
 
 @mirror("left", "mode", "right")
@@ -146,27 +142,32 @@ def wald(out: Output, mean: Array) -> Array:
 
 
 def _allowing_zero(out: Output, family: type, concentration: Array, at_zero: float) -> Array:
-    """JAX takes a concentration of 0, which masks a class."""
+    """JAX takes a parameter of 0, as when it masks a class."""
     a = out.cast(concentration)
     return jnp.where(a == 0, at_zero, out.draw(family(jnp.where(a == 0, tiny(a), a))))
+
+
+def _or_infinite(concentration: Array, x: Array) -> Array:
+    return jnp.where(jnp.asarray(concentration) == math.inf, math.inf, x)
 
 
 @mirror("a")
 def gamma(out: Output, a: Array) -> Array:
     """The gamma with concentration a and rate 1."""
-    return _allowing_zero(out, Gamma, a, 0)
+    return _or_infinite(a, _allowing_zero(out, Gamma, a, 0))
 
 
 @mirror("a")
 def loggamma(out: Output, a: Array) -> Array:
     """The logarithm of a gamma variate."""
-    return _allowing_zero(out, LogGamma, a, -math.inf)
+    return _or_infinite(a, _allowing_zero(out, LogGamma, a, -math.inf))
 
 
 @mirror("alpha")
 def dirichlet(out: Output, alpha: Array) -> Array:
     """The Dirichlet along the last axis of alpha."""
-    return _allowing_zero(out, Dirichlet, alpha, 0)
+    x = _allowing_zero(out, Dirichlet, alpha, 0)
+    return jnp.where(jnp.sum(x != 0, axis=-1, keepdims=True) == 1, jnp.ceil(x), x)  # One class has it all.
 
 
 @mirror("a", "b")
@@ -178,7 +179,7 @@ def beta(out: Output, a: Array, b: Array) -> Array:
 @mirror("df")
 def chisquare(out: Output, df: Array) -> Array:
     """The chi-squared."""
-    return out.draw(ChiSquared(out.cast(df)))
+    return _or_infinite(df, out.draw(ChiSquared(out.cast(df))))
 
 
 @mirror("df")

@@ -15,14 +15,25 @@ from jaxvariates.distributions.counts import Bernoulli, Binomial, Geometric, Poi
 from jaxvariates.distributions.vectors import Multinomial
 from jaxvariates.methods.cutpoint import CutpointTable, default_cutpoints
 from jaxvariates.random.mirror import Output, mirror
-from jaxvariates.special.arrays import Array, Shape, by_width, count_dtype, is_float
+from jaxvariates.special.arrays import Array, Shape, by_width, count_dtype, is_float, is_symbolic, tiny
 from jaxvariates.special.elementary import log
+
+# Bound now, since a user may replace JAX's with ours.
+_jax_choice = jax.random.choice
+# A few roundings in float32, which a float64 array may also have been through.
+_ROUNDING = 1e-6
 
 
 def _real(parameter: Array) -> Array:
     """A parameter of a count, in its own precision or float32."""
     x = lax.stop_gradient(jnp.asarray(parameter))
     return x.astype(by_width(x, jnp.float32, jnp.float64))
+
+
+def _probabilities(p: Array) -> Array:
+    """Along the last axis. One that is below 0 by rounding, as 1 - sum(others) can be, counts as 0."""
+    p = _real(p)
+    return jnp.where((p < 0) & (p > -_ROUNDING * jnp.sum(p, axis=-1, keepdims=True)), 0, p)
 
 
 def _trials(n: Array) -> Array:
@@ -51,7 +62,8 @@ def poisson(out: Output, lam: Array) -> Array:
 @mirror("p")
 def geometric(out: Output, p: Array) -> Array:
     """The trials up to the first success."""
-    return out.draw_counts(Geometric(_real(p), counts="trials"))
+    p = _real(p)  # As in JAX, a p of 0 saturates.
+    return out.draw_counts(Geometric(jnp.where(p == 0, tiny(p), p), counts="trials"))
 
 
 @mirror("n", "p")
@@ -63,7 +75,9 @@ def binomial(out: Output, n: Array, p: Array) -> Array:
 @mirror("n", "p")
 def multinomial(out: Output, n: Array, p: Array) -> Array:
     """The counts in each class after n trials, as floats."""
-    return out.draw(Multinomial(_trials(n), _real(p)), None if is_float(out.dtype) else count_dtype())
+    n, p = _trials(n), _probabilities(p)
+    p = jnp.where((n == 0)[..., None] & jnp.all(p == 0, axis=-1, keepdims=True), 1, p)
+    return out.draw(Multinomial(n, p), None if is_float(out.dtype) else count_dtype())
 
 
 class _Below(Distribution):
@@ -121,7 +135,7 @@ def _race(out: Output, logits: Array, shape: Shape, winners: int | None) -> Arra
 
 
 def _from_table(out: Output, weights: Array, shape: Shape) -> Array:
-    worth_a_table = math.prod(shape) >= weights.size
+    worth_a_table = not is_symbolic(shape) and math.prod(shape) >= weights.size
     table = CutpointTable(weights, default_cutpoints(weights.shape[-1]) if worth_a_table else None)
     return jnp.maximum(out.draw(table, count_dtype(), shape), -1)
 
@@ -148,13 +162,13 @@ def choice(out: Output, a: Array, shape: Shape, replace: bool, p: Array, axis: i
         return jnp.zeros(out.shape, out.dtype)
     size = int(a) if np.ndim(a) == 0 else a.shape[axis]
     if p is None and not replace:
-        return jax.random.choice(out.key, a, shape, replace=False, axis=axis)
+        return _jax_choice(out.key, a, shape, replace=False, axis=axis)
     if p is None:
-        index = out.draw(_Below(np.uint32(size - 1)), np.uint32, shape).astype(count_dtype())
+        index = out.draw(_Below(jnp.asarray(size - 1, jnp.uint32)), np.uint32, shape).astype(count_dtype())
     elif replace:
-        index = _from_table(out, _real(p), shape)
+        index = _from_table(out, _probabilities(p), shape)
     else:
-        index = _race(out, log(_real(p)), (), math.prod(shape)).reshape(shape)
+        index = _race(out, log(_probabilities(p)), (), math.prod(shape)).reshape(shape)
     if np.ndim(a) == 0:
         return index
     missing = (

@@ -86,7 +86,7 @@ def mirror(*arrays: str) -> Callable[[Callable], Callable]:
             given = dict(static) | dynamic
             sharding = check_sharding(given.pop("out_sharding", None))
             like = jax.eval_shape(lambda: original(jax.random.key(0, impl="threefry2x32"), **given))
-            checks.check_size(like.shape)
+            checks.check_size(like.shape, sharding)
             arguments = {name: given.get(name, defaults[name]) for name in wanted}
             return relaxed(sampler)(Output(key, like.shape, like.dtype, sharding), **arguments).astype(
                 like.dtype
@@ -100,7 +100,7 @@ def mirror(*arrays: str) -> Callable[[Callable], Callable]:
             given = dict(zip(names[:positional], arguments, strict=False), **keywords)
             if len(given) != len(arguments) + len(keywords) or "key" not in given:
                 signature.bind(*arguments, **keywords)
-            key = checks.check_key(given.pop("key"))
+            key = checks.consumed(checks.check_key(given.pop("key")))
             # A scalar `a` of `choice` is a size, and so part of the program.
             sized = sampler.__name__ == "choice" and np.ndim(given.get("a", 0)) == 0
             dynamic = {

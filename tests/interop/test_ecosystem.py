@@ -13,7 +13,7 @@ from scipy import stats
 
 import jaxvariates as jv
 from jaxvariates.interop import from_numpyro, from_scipy, scipy_sources, to_numpyro
-from tests.helpers import assert_fits, assert_mean, slow
+from tests.helpers import assert_fits, assert_mean, heavy, slow
 
 
 @pytest.fixture(autouse=True)
@@ -45,6 +45,7 @@ def test_scipy_families_are_converted_by_name(name):
     frozen = (
         family(*shapes, loc=2) if isinstance(family, stats.rv_discrete) else family(*shapes, loc=2, scale=3)
     )
+    frozen = family(*shapes) if name == "vonmises" else frozen  # Otherwise its draws and its cdf disagree.
     x = frozen.ppf([0.2, 0.7])
     np.testing.assert_allclose(from_scipy(frozen).cdf(x), frozen.cdf(x), rtol=1e-5)
 
@@ -84,7 +85,7 @@ WAITS = jnp.array([0.3, 1.2, 0.1, 0.7, 0.4, 0.3])
 POSTERIOR = stats.gamma(3 + 6, scale=1 / (1 + 3))
 
 
-@pytest.mark.slow
+@pytest.mark.heavy
 def test_nuts_with_a_prior_from_a_log_density(key):
     prior = jv.from_log_pdf(lambda x: 2 * jnp.log(x) - x, (0, jnp.inf))
     mcmc = infer.MCMC(
@@ -95,9 +96,9 @@ def test_nuts_with_a_prior_from_a_log_density(key):
     assert (rate.mean(), rate.std()) == pytest.approx((POSTERIOR.mean(), POSTERIOR.std()), rel=0.12)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "prior", [lambda: jv.Gamma(3.0), lambda: jv.from_log_pdf(lambda x: 2 * jnp.log(x) - x, (0, jnp.inf))]
+    "prior",
+    [heavy(lambda: jv.Gamma(3.0)), slow(lambda: jv.from_log_pdf(lambda x: 2 * jnp.log(x) - x, (0, jnp.inf)))],
 )
 def test_svi_with_our_guide(key, prior):
     def guide(waits):
@@ -170,3 +171,84 @@ def test_debugging_flags_find_nothing(key, make):
 
     with jax.checking_leaks(), jax.debug_nans():
         assert np.isfinite(loss(2.0)) and np.isfinite(jax.jit(jax.grad(loss))(2.0))
+
+
+@pytest.mark.parametrize(("loc", "scale"), [(3, 1), slow(-9, 2.5)])
+def test_scipys_von_mises_is_wrapped(key, loc, scale):
+    frozen = stats.vonmises(2, loc=loc, scale=scale)
+    law = from_scipy(frozen)
+    x, theirs = np.asarray(law.sample(key, 20_000)), frozen.rvs(20_000, random_state=0)
+    assert np.abs(x).max() <= np.pi and stats.ks_2samp(x, theirs).pvalue > 1e-6
+    assert_fits(theirs, law.cdf)
+
+
+DATA = np.array([-1.0, 0.5, 0.7, 4.0])
+KERNEL_ESTIMATE = stats.gaussian_kde(DATA, weights=[1, 2, 3, 4])
+
+
+@pytest.mark.parametrize(
+    ("source", "cdf"),
+    [
+        (stats.Normal(mu=1, sigma=2), None),
+        (stats.Uniform(a=1, b=3), None),
+        (stats.truncate(stats.Normal(), -1, 2), None),
+        (stats.make_distribution(stats.gamma)(a=2.5), None),
+        (stats.make_distribution(stats.poisson)(mu=2.5), None),
+        (stats.Mixture([stats.Normal(), 2 * stats.Normal() + 3], weights=[0.25, 0.75]), None),
+        (stats.poisson_binom([0.1, 0.6, 0.7]), None),
+        (KERNEL_ESTIMATE, np.vectorize(lambda x: KERNEL_ESTIMATE.integrate_box_1d(-np.inf, x))),
+    ],
+    ids=[
+        "Normal",
+        "Uniform",
+        "truncate",
+        "made",
+        "made discrete",
+        "Mixture",
+        "poisson_binom",
+        "gaussian_kde",
+    ],
+)
+def test_scipys_other_objects(source, cdf):
+    x = np.array([0.0, 1.0, 2.0])
+    np.testing.assert_allclose(from_scipy(source).cdf(x), (cdf or source.cdf)(x), atol=1e-6)
+
+
+def test_a_tabulated_tail_is_right_or_refused():
+    frozen = stats.fisk(8)
+    law = from_scipy(frozen)
+    assert law.sf(frozen.isf(1e-7)) == pytest.approx(1e-7, rel=1e-2)
+    for beyond in (lambda: law.sf(frozen.isf(1e-11)), lambda: law.isf(1e-11)):
+        with pytest.raises(ValueError, match="error"):
+            beyond()
+
+
+def test_a_factor_is_not_squared(key):
+    factor = np.array([[1, 0], [1, 1e-4]])
+    scipys = stats.multivariate_normal(cov=stats.Covariance.from_cholesky(factor))
+    for law in (from_numpyro(nd.MultivariateNormal(0.0, scale_tril=factor)), from_scipy(scipys)):
+        x = np.asarray(law.sample(key, 5000), float)
+        assert_fits(np.diff(x), stats.norm(0, 1e-4))
+        np.testing.assert_allclose(law.log_prob(x[:9]), scipys.logpdf(x[:9]), atol=2e-2)
+
+
+def test_a_numpyro_law_is_stored_whatever_order_a_process_gives_its_fields(key, monkeypatch):
+    make = lambda: from_numpyro(nd.Gumbel(5.0, 2.0).expand((3,)))
+    pickled, leaves = pickle.dumps(make()), jax.tree.leaves(make())
+    for name in ("gather_pytree_data_fields", "gather_pytree_aux_fields"):
+        gather = getattr(nd.Distribution, name).__func__
+        monkeypatch.setattr(nd.Distribution, name, classmethod(lambda cls, gather=gather: gather(cls)[::-1]))
+    for law in (pickle.loads(pickled), jax.tree.unflatten(jax.tree.structure(make()), leaves)):
+        assert_fits(law.sample(key, 2000), stats.gumbel_r(5, 2))
+
+
+def test_numpyros_conventions():
+    assert to_numpyro(jv.Bernoulli(0.3)).enumerate_support().tolist() == [0, 1]
+    enumerated = jax.jit(lambda p: to_numpyro(jv.Binomial(3, p)).enumerate_support(False))(
+        jnp.array([0.2, 0.9])
+    )
+    np.testing.assert_array_equal(enumerated, nd.Binomial(3, jnp.array([0.2, 0.9])).enumerate_support(False))
+    assert to_numpyro(jv.Categorical([[1, 0, 2]] * 2)).enumerate_support().shape == (3, 2)
+    assert not any(to_numpyro(law).has_enumerate_support for law in (jv.Poisson(2), jv.Uniform()))
+    mixture = jv.Mixture([1, 2], [jv.Dirichlet([1, 2, 3]), jv.Dirichlet([3, 1, 1])])
+    assert to_numpyro(mixture).support is nd.constraints.simplex
