@@ -100,8 +100,9 @@ def certify(draw, parameters, reference, chunks):
     in_tail = np.minimum(LEVELS, 1 - LEVELS) < 0.02
     share = sides / (n / 2)
     spread = share * (1 - share) * np.sqrt(n / 2)
-    serial = 2 * stats.norm.sf(np.abs(pairs - share**2 * n / 2) / spread) if spread > 100 else np.ones(3)
-    return [min(1, group.min() * group.size) for group in (pvalues[~in_tail], pvalues[in_tail], serial)]
+    serial = 2 * stats.norm.sf(np.abs(pairs - share**2 * n / 2) / spread) if spread > 100 else None
+    groups = pvalues[~in_tail], pvalues[in_tail], serial
+    return [None if group is None else np.minimum(1, group.min() * group.size) for group in groups]
 
 
 def main():
@@ -125,10 +126,10 @@ def main():
                     pvalues = certify(
                         draw, parameters, case.frozen([np.asarray(p) for p in parameters]), 10**8 // CHUNK
                     )
-                worst = np.min([worst, *pvalues])
+                worst = np.min([worst, *(p for p in pvalues if p is not None)])
                 lines.append(
                     f"| {name} | {', '.join(f'{p:.4g}' for p in parameters)} | "
-                    + " | ".join(f"{p:.2g}" for p in pvalues)
+                    + " | ".join("not run" if p is None else f"{p:.2g}" for p in pvalues)
                     + " |"
                 )
                 print(lines[-1], flush=True)
@@ -146,7 +147,8 @@ with SciPy's cdf in float64. The least p-value is {worst:.2g}; the battery fails
 
 - **Bulk**: the counts under 24 quantiles from 0.04 to 0.96. Each cut is allowed two floats of rounding.
 - **Tails**: the counts beyond the quantiles at 10^-2 to 10^-7, at both ends.
-- **Serial**: the correlation, at lags 1, 2 and 32, of falling under the median.
+- **Serial**: the correlation, at lags 1, 2 and 32, of falling under the median. It is not run
+  where nearly every draw does.
 
 Each column is its least p-value times its number of tests. Names and parameters are those of
 `tests/catalogue.py`. A vector is tested on its first coordinate. Sums, compounds, `from_cdf` and the

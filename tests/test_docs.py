@@ -2,7 +2,9 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
+import pydoc
 import re
 from pathlib import Path
 
@@ -38,6 +40,11 @@ def test_pages(page):
 def test_docstrings(module):
     failed, attempted = doctest.testmod(module, extraglobs={"jax": jax, "jnp": jnp, "jv": jv})
     assert attempted and not failed
+
+
+def test_a_constructor_shows_its_own_arguments():
+    assert list(inspect.signature(jv.Gamma).parameters) == ["concentration", "rate"]
+    assert "Normal(loc" in pydoc.plain(pydoc.render_doc(jv.Normal))
 
 
 def test_links_lead_somewhere():

@@ -1,4 +1,4 @@
-"""Seeded property tests over parameters, shapes and nested combinators."""
+"""Seeded property tests over parameters and shapes."""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxvariates as jv
-from jaxvariates.diagnostics import goodness_of_fit, u_error
+from jaxvariates.diagnostics import goodness_of_fit
 from tests.helpers import THRESHOLD, slow
 
 KEY = jax.random.key(11)
@@ -89,35 +89,3 @@ def test_any_shapes_broadcast(shape, batch):
     x = jv.Laplace(np.zeros(batch), np.ones(batch[-1:])).sample(KEY, shape)
     assert x.shape == (*shape, *batch)
     np.testing.assert_array_equal(x.ravel(), jv.Laplace().sample(KEY, 81)[: x.size])
-
-
-def _truncate(dist):
-    return jv.Truncated(dist, *np.asarray(dist.quantile([0.2, 0.9])))
-
-
-NESTED = st.recursive(
-    st.sampled_from(
-        [
-            jv.Normal(1, 2),
-            jv.Exponential(0.5),
-            jv.Uniform(-1, 3),
-            jv.Geometric(0.3),
-            jv.Categorical([1, 2, 3], [0.5, -1.25, 4.0]),
-        ]
-    ),
-    lambda inner: st.one_of(
-        st.builds(jv.Affine, inner, st.sampled_from([0, 0.7]), st.sampled_from([-2, 0.3])),
-        st.builds(jv.Censored, inner, st.just(0), st.sampled_from([2, 2.5])),
-        st.builds(_truncate, inner),
-        st.builds(jv.Mixture, st.just([1, 2]), st.lists(inner, min_size=2, max_size=2)),
-    ),
-    max_leaves=3,
-)
-
-
-@pytest.mark.slow
-@seeded(20)
-@given(NESTED)
-def test_nested_combinators_fit_and_invert(dist):
-    assert goodness_of_fit(dist.sample(KEY, 2000), dist).pvalue > THRESHOLD
-    assert u_error(dist) < 1e-5

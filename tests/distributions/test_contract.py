@@ -23,6 +23,12 @@ def whole_range(case, dtype):
     return case.arrays(dtype) if case.batched else ordinary(case, dtype)
 
 
+def finite_change(function, x, step):
+    """NaN where the step leaves the support."""
+    change = np.abs(function(x + step) - function(x))
+    return np.where(np.isfinite(change), change, np.nan)
+
+
 def has_failed(x):
     x = np.asarray(x)
     return np.isnan(x) if x.dtype.kind == "f" else x == np.iinfo(x.dtype).min
@@ -110,13 +116,13 @@ def test_functions_match_scipy(case, precision):
         moved = {
             "log_cdf": spread * np.exp(expected["log_prob"] - expected["log_cdf"]),
             "log_sf": spread * np.exp(expected["log_prob"] - expected["log_sf"]),
-            "log_prob": np.abs(log_density(point + spread) - log_density(point - spread))
+            "log_prob": np.fmax(*(finite_change(log_density, point, step) for step in (spread, -spread))) * 2
             if x.dtype.kind == "f"
             else 0,
         }
         for name, value in expected.items():
             actual = np.asarray(getattr(dist, name)(x), np.float64)
-            allowed = rtol * (1 + np.abs(value) / 5) + np.nan_to_num(moved[name], nan=np.inf)
+            allowed = rtol * (1 + np.abs(value) / 5) + np.where(np.isfinite(moved[name]), moved[name], 0)
             # SciPy's own log-densities cancel at large parameters.
             allowed += (
                 1e-14

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import jaxvariates as jv
 from tests.catalogue import CASES, SCALARS, cases
-from tests.helpers import assert_mean, slow
+from tests.helpers import assert_mean, heavy, slow
 
 N = 50_000
 KEY = jax.random.key(5)
@@ -168,9 +168,9 @@ def by_rejection(t):
     [
         (lambda a: jnp.log(jv.Gamma(a).sample(KEY, N)), (2.5,), (0.49036,)),
         (lambda a, b: jv.Beta(a, b).sample(KEY, N), (4.0, 3.0), (0.06122, -0.08163)),
-        slow(lambda a: jv.Truncated(jv.Normal(), a, 7.0).sample(KEY, N), (6.0,), (0.96944,)),
+        heavy(lambda a: jv.Truncated(jv.Normal(), a, 7.0).sample(KEY, N), (6.0,), (0.96944,)),
         slow(lambda k: jnp.cos(jv.VonMises(0.0, k).sample(KEY, N)), (4.0,), (0.03845,)),
-        slow(lambda t: jv.from_log_pdf(quartic(t)).sample(KEY, N) ** 2, (1.0,), (-0.16899,)),
+        heavy(lambda t: jv.from_log_pdf(quartic(t)).sample(KEY, N) ** 2, (1.0,), (-0.16899,)),
         slow(lambda t: by_rejection(t) ** 2, (1.0,), (-0.16899,)),
         slow(lambda t: jv.ratio_of_uniforms(KEY, quartic(t), N) ** 2, (1.0,), (-0.16899,)),
         (lambda w: jv.Mixture([w, 1 - w], [jv.Normal(-1), jv.Normal(2)]).sample(KEY, N), (0.4,), (-3,)),
@@ -184,7 +184,7 @@ def by_rejection(t):
             (1.0,),
             (1 / 8,),
         ),
-        slow(
+        heavy(
             lambda c: (
                 jv.GaussianCopula([jv.Normal(), jv.Normal()], [[1.0, c], [c, 1.0]])
                 .sample(KEY, N)
@@ -201,7 +201,7 @@ def by_rejection(t):
         slow(
             lambda a: jv.Truncated(jv.from_cdf(lambda x: x / a, (0, a)), 0.5).sample(KEY, N), (2.0,), (0.5,)
         ),
-        slow(lambda r: jv.Sum(jv.Exponential(r), count=jv.Poisson(3)).sample(KEY, N), (2.0,), (-0.75,)),
+        heavy(lambda r: jv.Sum(jv.Exponential(r), count=jv.Poisson(3)).sample(KEY, N), (2.0,), (-0.75,)),
         slow(lambda m: jv.Mixture([1, 3], [jv.Gamma(m), jv.Uniform(-3, -2)]).sample(KEY, N), (2.0,), (0.25,)),
     ],
 )

@@ -8,8 +8,9 @@ from scipy import stats
 
 import jaxvariates as jv
 from jaxvariates import random
+from jaxvariates.core.stream import Stream
 from jaxvariates.special import level, wide
-from tests.helpers import assert_count, assert_fits, assert_mean, slow
+from tests.helpers import THRESHOLD, assert_count, assert_fits, assert_mean, heavy, slow
 
 N = 200_000
 INT_MAX, INT_MIN = np.iinfo(np.int32).max, np.iinfo(np.int32).min
@@ -72,20 +73,30 @@ def test_the_extreme_uniforms_reach_the_far_tails():
         jv.Normal()._from_levels(ends), stats.norm.ppf(2.0**-65) * np.array([1, -1]), rtol=1e-6
     )
     assert jv.Exponential()._from_levels(ends)[1] == pytest.approx(65 * np.log(2))
-    assert jv.Bernoulli(1e-19)._from_levels(ends).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("p", [1e-10, 1e-19])
+def test_a_rare_bernoulli_fires_on_just_the_bits_within_its_probability(key, p, monkeypatch):
+    within = float(np.float32(p)) * 2**64
+    from_top = [0, int(within * (1 - 1e-6) - 0.5), int(within * (1 + 1e-6) + 0.5), 2**63, 2**64 - 1]
+    bits = wide.Wide(*np.array([divmod(2**64 - 1 - n, 2**32) for n in from_top], np.uint32).T)
+    monkeypatch.setattr(Stream, "bits", lambda stream: bits)
+    with jax.disable_jit():  # So that the whole sampler runs on these bits, and no program is cached.
+        assert jv.Bernoulli(p).sample(key, 5).tolist() == [1, 1, 0, 0, 0]
+        assert random.bernoulli(key, p, (5,)).tolist() == [True, True, False, False, False]
 
 
 @pytest.mark.parametrize(
     ("dist", "event", "draws", "probability"),
     [
-        (jv.Bernoulli(1e-10), lambda x: x == 1, 4 * 10**8, 1e-10),
-        (jv.Normal(), lambda x: jnp.abs(x) > 5.42, 4 * 10**8, 2 * stats.norm.sf(5.42)),
-        (jv.Exponential(), lambda x: x > 16, 2 * 10**8, np.exp(-16)),
+        heavy(jv.Bernoulli(1e-7), lambda x: x == 1, 3 * 10**8, 1e-7),
+        slow(jv.Normal(), lambda x: jnp.abs(x) > 5.42, 4 * 10**8, 2 * stats.norm.sf(5.42)),
+        slow(jv.Exponential(), lambda x: x > 16, 2 * 10**8, np.exp(-16)),
     ],
     ids=["Bernoulli", "normal", "exponential"],
 )
-@pytest.mark.slow
 def test_rare_events_come_at_their_rate(key, dist, event, draws, probability):
+    assert stats.binom.pmf(0, draws, probability) < THRESHOLD  # So that never firing fails.
     count = jax.jit(lambda offset: event(dist.sample(key, 10**7, offset=offset)).sum())
     assert_count(sum(int(count(offset)) for offset in range(0, draws, 10**7)), draws, probability)
 
