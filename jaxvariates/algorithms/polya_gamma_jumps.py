@@ -4,8 +4,9 @@ Four times PG(b, 2z) is the sum over k of Gamma(b) / r_k, where r_k = ((k - 1/2)
 density is that of an inverse Gaussian process, plus a rest with a finite total. So it is exactly an inverse
 Gaussian variate plus a Poisson number of jumps, for any b. The jumps are thinned from squared normals.
 
-Where over 16 jumps would be expected, the first gamma term is drawn, and the others are replaced by a
-shifted inverse Gaussian with their first three cumulants. The cdf is then off by under 5e-6.
+Where over 16 jumps would be expected, the first few gamma terms are drawn, and the others are replaced by a
+shifted inverse Gaussian with their first three cumulants. In float32 that moves the cdf by less than
+rounding the variate does, and in float64 by under 1e-10.
 
 The series is that of Polson, Scott and Windle, "Bayesian inference for logistic models using Polya-Gamma
 latent variables", Journal of the American Statistical Association 108(504), 1339-1349, 2013. The Levy
@@ -35,41 +36,53 @@ from jaxvariates.numerics.elementary import exp, expm1, polynomial
 # A bound on `_jump_weight`, whose peak is 1.57810.
 _ENVELOPE = 1.5782
 _MOST_JUMPS = 16
-# Below this z, the closed forms of the sums after the first term cancel, so their series in z^2 is used.
-_SERIES_BELOW = 2.1
+# In float32 and float64: with more jumps, so many gamma terms are drawn if z is below this. Above it, the
+# whole law is that close to an inverse Gaussian.
+_TERMS, _TERMS_BELOW = (3, 20), (7.0, 11.5)
+# The series for the other terms' cumulants then reaches rounding.
+_SERIES_TERMS = 22
 # An accelerator makes room for the first of these, or else the second, which a count passes once in 10^30.
 _FEW_JUMPS, _ALL_JUMPS = 12, 80
 
 
-def first_rate(z: Array) -> Array:
-    return math.pi**2 / 8 + 0.5 * z * z
+def _rate(earlier: Array | int, z: Array) -> Array:
+    """r_k, for the term after this many others."""
+    return 0.5 * ((earlier + 0.5) * math.pi) ** 2 + 0.5 * z * z
 
 
 @functools.cache
-def _series(power: int, count: int) -> list[float]:
+def _series(power: int, skipped: int) -> list[float]:
+    """In (z / 10)^2, the sum of r_k^-power over the k after those skipped."""
     import scipy.special  # Slow to import, and rarely needed.
 
     return [
         math.comb(power + j - 1, j)
-        * (-0.5) ** j
+        * (-50.0) ** j
         * (2 / math.pi**2) ** (power + j)
-        * float(scipy.special.zeta(2 * (power + j), 1.5))
-        for j in range(count)
+        * float(scipy.special.zeta(2 * (power + j), skipped + 0.5))
+        for j in range(_SERIES_TERMS)
     ]
 
 
-def later_sums(z: Array) -> list[Array]:
-    """The sums over k > 1 of 1 / r_k, of its square and of its cube."""
-    near = z < _SERIES_BELOW
-    square, z = jnp.where(near, z, 0) ** 2, jnp.where(near, 3, z)
+def _later_sums(z: Array) -> list[Array]:
+    """The sums of 1 / r_k, of its square and of its cube, over the terms that are not drawn one by one."""
+    near = z < by_width(z, *_TERMS_BELOW)
+    square, z = (0.1 * jnp.where(near, z, 0)) ** 2, jnp.where(near, 3, z)
     decay = exp(-2 * z)
     tanh, flat = (1 - decay) / (1 + decay), 4 * z * decay / (1 + decay) ** 2
     whole = tanh / z, (tanh - flat) / z**3, (1.5 * (tanh - flat) - z * tanh * flat) / z**5
     return [
-        jnp.where(
-            near, polynomial(_series(i + 1, by_width(z, 15, 30)), square), total - first_rate(z) ** -(i + 1)
-        )
+        jnp.where(near, polynomial(_series(i + 1, by_width(z, *_TERMS)), square), total)
         for i, total in enumerate(whole)
+    ]
+
+
+def reciprocal_sums(z: Array) -> list[Array]:
+    """The sums of every 1 / r_k and of its square, which give the mean and the variance."""
+    near, terms = z < by_width(z, *_TERMS_BELOW), range(by_width(z, *_TERMS))
+    return [
+        later + jnp.where(near, sum(_rate(k, z) ** -power for k in reversed(terms)), 0)
+        for power, later in zip((1, 2), _later_sums(z), strict=False)
     ]
 
 
@@ -111,7 +124,7 @@ def _add_jumps(stream: Stream, total: Array, count: Array, rate: Array) -> Array
 @positionwise
 def polya_gamma(stream: Stream, b: Array, z: Array) -> Array:
     """PG(b, 2z), for z >= 0."""
-    rate, drift = first_rate(z), jnp.hypot(z, math.pi / 2)
+    rate, drift = _rate(0, z), jnp.hypot(z, math.pi / 2)
     mean = b / drift
     many = _ENVELOPE * mean > _MOST_JUMPS
 
@@ -121,10 +134,19 @@ def polya_gamma(stream: Stream, b: Array, z: Array) -> Array:
         return _add_jumps(stream.child(2), first, count, rate)
 
     def matched() -> Array:
-        sums = later_sums(z)
+        sums = _later_sums(z)
         scale = 1.5 * sums[1] * (sums[1] / sums[2])
         rest = two_roots_inverse_gaussian(stream.child(3), jnp.ones_like(mean), b * scale * (scale / sums[1]))
-        return standard_gamma(stream.child(4), b).value / rate + b * (sums[0] + scale * (rest - 1))
+
+        def add_term(k: Array, total: Array) -> Array:
+            return total + standard_gamma(stream.child(4).fold(k), b).value / _rate(k.astype(z.dtype), z)
+
+        later = b * (sums[0] + scale * (rest - 1))
+        return where_needed(
+            many & (z < by_width(z, *_TERMS_BELOW)),
+            lambda: later + fori_loop(by_width(z, *_TERMS), add_term, jnp.zeros_like(later)),
+            later,
+        )
 
     x = where_needed(~many, exact, jnp.zeros(stream.shape, b.dtype))
     return 0.25 * where_needed(many, matched, x)

@@ -50,9 +50,12 @@ def _correlation(matrix: Array) -> tuple[Array, Array]:
 def _spectrum(matrix: Array, needed: Array) -> tuple[Array, Array]:
     """`eigh`, in a loop that runs once or not at all: unlike a branch, that is skipped under vmap too."""
     blank = jnp.ones_like(diagonal_of(matrix)), jnp.zeros_like(matrix)
-    return while_loop(
-        lambda s: s[0], lambda s: (~s[0], tuple(jnp.linalg.eigh(matrix))), (jnp.any(needed), blank)
-    )[1]
+
+    def decompose(state: tuple[Array, tuple]) -> tuple[Array, tuple]:
+        """It reads the state, or XLA would move it out of the loop."""
+        return ~state[0], tuple(jnp.linalg.eigh(jnp.where(state[0], matrix, 0)))
+
+    return while_loop(lambda state: state[0], decompose, (jnp.any(needed), blank))[1]
 
 
 @partial(compiled, like=like_rows(2))

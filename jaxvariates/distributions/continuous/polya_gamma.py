@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.algorithms.polya_gamma_jumps import first_rate, later_sums, polya_gamma
+from jaxvariates.algorithms.polya_gamma_jumps import polya_gamma, reciprocal_sums
 from jaxvariates.core import constraints
 from jaxvariates.core.inversion import implicit_gradient
 from jaxvariates.core.kind import Traits
@@ -25,7 +25,7 @@ class PolyaGamma(PositiveFamily):
     """The law that makes a logistic likelihood conditionally Gaussian (Polson, Scott and Windle, 2013).
 
     Draws are exact for any real b up to `15.9 sqrt(1 + (c / pi)^2)`. Above that they take a fixed time, and
-    their cdf is off by under 5e-6, which 10^10 draws could not show. They are differentiable.
+    are exact to rounding in float32, and to 1e-10 in the cdf in float64. They are differentiable.
 
     Args:
         b: The shape, often a number of trials; at least 0.
@@ -59,8 +59,8 @@ class PolyaGamma(PositiveFamily):
         return polya_gamma_functions(4 * x, self.b, self._tilt)[1]
 
     def _moments(self) -> Pair:
-        first, later = 1 / first_rate(self._tilt), later_sums(self._tilt)
-        return self.b * (first + later[0]) / 4, self.b * (first**2 + later[1]) / 16
+        first, second = reciprocal_sums(self._tilt)
+        return self.b * first / 4, self.b * second / 16
 
     def _guess(self, u: TailProbability) -> Array:
         """From the lognormal law with the same mean and variance."""

@@ -64,6 +64,14 @@ def standard_normals(u: TailProbability) -> Array:
     return jnp.moveaxis(normal.quantile(u), 0, -1)
 
 
+def normals_through(root: Array, z: Array) -> Array:
+    """root z, along the last axis, for normals along the first.
+
+    They are not transposed first: XLA would fuse that with the hash, which then does not vectorise.
+    """
+    return jnp.moveaxis(jnp.einsum("...ij,j...->i...", root, z, precision="highest"), 0, -1)
+
+
 def lower_inverse(factor: Array) -> Array:
     identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)

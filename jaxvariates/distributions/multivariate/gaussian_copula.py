@@ -24,15 +24,15 @@ from jaxvariates.distributions.multivariate.correlated_normals import (
     NormalScores,
     centred_normal_log_prob,
     explain_singular,
+    normals_through,
     semidefinite,
     square_matrix,
-    standard_normals,
 )
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape
 from jaxvariates.jaxtools.autodiff import pointwise
 from jaxvariates.jaxtools.dtypes import convert
 from jaxvariates.numerics import normal
-from jaxvariates.numerics.covariance_root import ASYMMETRY_ALLOWED, correlated, diagonal_of, outer_square
+from jaxvariates.numerics.covariance_root import ASYMMETRY_ALLOWED, diagonal_of, outer_square, square_root
 from jaxvariates.numerics.tail_probability import UNRESOLVED, TailProbability
 
 
@@ -110,7 +110,7 @@ class GaussianCopula(NormalScores):
         return self._columns(low), self._columns(high)
 
     def _from_uniforms(self, u: TailProbability) -> Array:
-        z = correlated(self._unit_correlation(), standard_normals(u))
+        z = normals_through(square_root(self._unit_correlation()), normal.quantile(u))
         return self._columns(
             convert(
                 safe.quantile(marginal, TailProbability.from_logs(*pointwise(normal.log_tails, z[..., i]))),

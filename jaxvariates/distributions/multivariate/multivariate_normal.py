@@ -19,19 +19,19 @@ from jaxvariates.distributions.multivariate.correlated_normals import (
     explain_singular,
     log_prob_by_triangle,
     lower_inverse,
+    normals_through,
     semidefinite,
     square_matrix,
-    standard_normals,
 )
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape
 from jaxvariates.jaxtools.dtypes import eps, fail_unless
 from jaxvariates.jaxtools.tracing import is_symbolic
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.covariance_root import (
-    correlated,
     diagonal_of,
     log_determinant,
     solve_lower,
+    square_root,
     times_vector,
 )
 from jaxvariates.numerics.elementary import LOG_SQRT_2PI, log
@@ -115,7 +115,7 @@ class MultivariateNormal(NormalScores):
         return centred_normal_log_prob(self.covariance, x - self.loc)
 
     def _from_uniforms(self, u: TailProbability) -> Array:
-        return self.loc + correlated(self.covariance, standard_normals(u))
+        return self.loc + normals_through(square_root(self.covariance), normal.quantile(u))
 
     def _moments(self) -> Pair:
         return self.loc, diagonal_of(self.covariance)
@@ -176,9 +176,9 @@ class _FromFactor(MultivariateNormal):
         return Traits(uniforms=self.factor.shape[-1] + (0 if self.diagonal is None else self.event_shape[0]))
 
     def _from_uniforms(self, u: TailProbability) -> Array:
-        z, rank = standard_normals(u), self.factor.shape[-1]
-        x = self.loc + times_vector(self.factor, z[..., :rank])
-        return x if self.diagonal is None else x + jnp.sqrt(self.diagonal) * z[..., rank:]
+        z, rank = normal.quantile(u), self.factor.shape[-1]
+        x = self.loc + normals_through(self.factor, z[:rank])
+        return x if self.diagonal is None else x + jnp.sqrt(self.diagonal) * jnp.moveaxis(z[rank:], 0, -1)
 
     def _log_prob(self, x: Array) -> Array:
         size, rank = self.factor.shape[-2:]
@@ -234,10 +234,10 @@ class _FromPrecision(MultivariateNormal):
         return jnp.matmul(root.mT, root, precision="highest")
 
     def _from_uniforms(self, u: TailProbability) -> Array:
-        factor, z = jnp.linalg.cholesky(self.precision), standard_normals(u)
+        factor, z = jnp.linalg.cholesky(self.precision), normal.quantile(u)
         if not is_symbolic(z.shape) and z.size > 4 * factor.size:  # Many draws share one solve for each axis.
-            return self.loc + times_vector(lower_inverse(factor).mT, z)
-        return self.loc + solve_lower(factor, z[..., None], transposed=True)[..., 0]
+            return self.loc + normals_through(lower_inverse(factor).mT, z)
+        return self.loc + solve_lower(factor, jnp.moveaxis(z, 0, -1)[..., None], transposed=True)[..., 0]
 
     def _log_prob(self, x: Array) -> Array:
         factor = jnp.linalg.cholesky(self.precision)

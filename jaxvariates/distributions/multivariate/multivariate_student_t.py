@@ -20,19 +20,20 @@ from jaxvariates.distributions.multivariate.correlated_normals import (
     check_length,
     explain_singular,
     lower_inverse,
+    normals_through,
     semidefinite,
     square_matrix,
-    standard_normals,
 )
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing
 from jaxvariates.jaxtools.dtypes import by_width, fail_unless
 from jaxvariates.jaxtools.nodes import unchecked
+from jaxvariates.numerics import normal
 from jaxvariates.numerics.covariance_root import (
-    correlated,
     definite_factor,
     diagonal_of,
     log_determinant,
+    square_root,
     times_vector,
 )
 from jaxvariates.numerics.elementary import LOG_SQRT_2PI, exp, log, log1p
@@ -91,7 +92,7 @@ class MultivariateStudentT(NormalScores):
     def _stretched(self, u: TailProbability, log_share: Array) -> Array:
         """From the normals' uniforms, and the log of the chi-squared variate over df."""
         half = trailing(exp(jnp.minimum(-0.25 * log_share, by_width(log_share, *_LARGEST_EXPONENT))))
-        return self.loc + correlated(self.scale_matrix, standard_normals(u)) * half * half
+        return self.loc + normals_through(square_root(self.scale_matrix), normal.quantile(u)) * half * half
 
     def _draw(self, stream: Stream) -> Array:
         gamma = standard_gamma(stream.child(0), 0.5 * self.df)

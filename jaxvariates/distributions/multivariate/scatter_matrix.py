@@ -14,7 +14,7 @@ from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.failures import Fallible
-from jaxvariates.core.kind import CONTINUOUS, Traits
+from jaxvariates.core.kind import CONTINUOUS
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.multivariate.correlated_normals import (
     explain_singular,
@@ -43,6 +43,8 @@ _ASYMMETRY = 1e-4
 
 def gram(factor: Array) -> Array:
     """factor factor^T, exactly symmetric. A few roundings on the diagonal keep it positive definite."""
+    # Or XLA folds a transposition into the product, whose kernel on a CPU then takes twice as long.
+    factor = lax.optimization_barrier(factor)
     product = jnp.matmul(factor, factor.mT, precision="highest")
     size = factor.shape[-1]
     lift = 1 + 2 * (1 + math.sqrt(size)) * eps(factor) * np.eye(size)
@@ -54,7 +56,6 @@ class ScatterMatrix(Fallible, Distribution):
 
     _constraints = {"df": constraints.positive.but(safe=2**20), "scale_matrix": square_matrix}
     _kind = CONTINUOUS
-    _traits = Traits(row_blocks=8)
     _fails_in = ("log_prob",)
     df: Array
     scale_matrix: Array

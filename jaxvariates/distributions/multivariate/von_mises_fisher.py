@@ -16,13 +16,14 @@ from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.inversion import implicit_gradient
 from jaxvariates.core.kind import CONTINUOUS, Traits
 from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.multivariate.correlated_normals import standard_normals
 from jaxvariates.distributions.multivariate.polar_angle import PolarAngle, cosine_fall, has_unit_length
 from jaxvariates.engine.stream import Stream
-from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing
+from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing, with_rank
 from jaxvariates.jaxtools.autodiff import with_derivative_of
 from jaxvariates.jaxtools.dtypes import eps
+from jaxvariates.jaxtools.fusion import across_few, materialize
 from jaxvariates.jaxtools.nodes import unchecked
+from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import arctan
 
 # A reflection takes the first axis to the direction. Below this first coordinate, it is the other one.
@@ -49,7 +50,7 @@ class VonMisesFisher(Distribution):
         "concentration": constraints.positive_or_edge.but(finite_stand_in=True),
     }
     _kind = CONTINUOUS
-    _traits = Traits(row_blocks=6)
+    _traits = Traits(row_blocks=2)
     direction: Array
     concentration: Array
 
@@ -85,20 +86,20 @@ class VonMisesFisher(Distribution):
         return with_derivative_of(tangent, (tangent + moved) / (1 - tangent * moved))
 
     def _draw_with_log_prob(self, stream: Stream) -> tuple[Array, Array]:
-        tangent, axis = self._tangent(stream.child(0)), self._axis()
-        z = standard_normals(stream.child(1).spread(self.event_shape[0] - 1).uniform(self._real))
+        # The coordinates lie along the first axis until the end, so that every loop runs along positions.
+        tangent, own = self._tangent(stream.child(0)), stream.child(1).spread(self.event_shape[0] - 1)
+        axis = jnp.moveaxis(with_rank(self._axis(), len(own.shape)), -1, 0)
+        z = materialize(lambda: normal.quantile(own.uniform(self._real)))
         z = jnp.where(z == 0, eps(z), z)  # A uniform can round to 1/2.
         share = 2 / (1 + tangent * tangent)
-        cosine, length = trailing(share - 1), trailing(share * tangent * lax.rsqrt(jnp.sum(z * z, axis=-1)))
-        first, rest = axis[..., :1], axis[..., 1:]
-        sign, along = (
-            jnp.where(first < _OTHER_REFLECTION, -1, 1),
-            length * jnp.sum(z * rest, axis=-1, keepdims=True),
+        cosine, length = share - 1, share * tangent * lax.rsqrt(across_few(jnp.add, z * z))
+        first, rest = axis[0], axis[1:]
+        sign, along = jnp.where(first < _OTHER_REFLECTION, -1, 1), length * across_few(jnp.add, z * rest)
+        head, others = (
+            cosine * first - sign * along,
+            length * z + (cosine - along / (1 + sign * first)) * rest,
         )
-        x = jnp.concatenate(
-            [cosine * first - sign * along, length * z + (cosine - along / (1 + sign * first)) * rest],
-            axis=-1,
-        )
+        x = jnp.moveaxis(jnp.concatenate([head[None], others]), 0, -1)
         return x, -self.concentration * share * tangent**2 - self._angle().log_normaliser()
 
     def _draw(self, stream: Stream) -> Array:

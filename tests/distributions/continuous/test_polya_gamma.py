@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxvariates as jv
 from jaxvariates.algorithms import polya_gamma_jumps
@@ -41,10 +42,12 @@ def test_a_large_b_keeps_its_digits():
 
 
 def test_moments(dtype):
-    c = np.array([0.3, 4.1, 4.3, 50])
-    law = jv.PolyaGamma(2, c)
-    np.testing.assert_allclose(law.mean(), np.tanh(c / 2) / c, rtol=1e-6)
-    np.testing.assert_allclose(law.variance(), (np.sinh(c) - c) / (2 * c**3 * np.cosh(c / 2) ** 2), rtol=1e-6)
+    c = np.array([0.3, 4.1, 13.9, 14.1, 22.9, 23.1, 50])
+    law, tolerance = jv.PolyaGamma(2, c), 1e-6 if dtype == np.float32 else 1e-13
+    np.testing.assert_allclose(law.mean(), np.tanh(c / 2) / c, rtol=tolerance)
+    np.testing.assert_allclose(
+        law.variance(), (np.sinh(c) - c) / (2 * c**3 * np.cosh(c / 2) ** 2), rtol=tolerance
+    )
 
 
 def test_the_envelope_holds(x64):
@@ -52,26 +55,41 @@ def test_the_envelope_holds(x64):
     assert weight.min() > 0 and 0.999 < weight.max() / polya_gamma_jumps._ENVELOPE < 1
 
 
-@pytest.mark.parametrize("z", [0, 2, 5, 8, 12, 40])
-def test_the_stated_error_for_many_jumps(z, x64):
-    """Between the two characteristic functions, at the least b that is approximated."""
-    rate, sums = polya_gamma_jumps.first_rate(z), np.array(polya_gamma_jumps.later_sums(np.float64(z)))
-    b = polya_gamma_jumps._MOST_JUMPS / polya_gamma_jumps._ENVELOPE * np.sqrt(2 * rate)
-    s = -1j * (np.arange(4000) + 0.5) * 0.02 / np.sqrt(b * (rate**-2 + sums[1]))
-    mean = 1.5 * b * sums[1] ** 2 / sums[2]
-    shape = mean**3 / (b * sums[1])
-    used = (
-        -b * np.log1p(s / rate)
-        + shape / mean * (1 - np.sqrt(1 + 2 * mean**2 * s / shape))
-        - s * (b * sums[0] - mean)
+def matching_error(b, z, terms):
+    """The greatest gap between the true cdf and the one with these gamma terms, and the density's scale."""
+    rates = ((np.arange(10**5) + 0.5) ** 2 * np.pi**2 + z * z) / 2
+    mean, deviation = b * np.tanh(z) / z, np.sqrt(b * np.sum(rates**-2))
+    s = -1j * (np.arange(1500) + 0.5) * 0.02 / deviation
+    first, second, third = (
+        mean - b * np.sum(1 / rates[:terms]),
+        *(b * np.sum(rates[terms:] ** -p) for p in (2, 3)),
     )
+    scale = 1.5 * second**2 / third
+    used = -b * np.log1p(s[:, None] / rates[:terms]).sum(axis=1) - s * (first - scale)
+    used -= 2 * scale * s / (1 + np.sqrt(1 + 2 * second * s / scale))
     log_cosh = lambda r: r + np.log1p(np.exp(-2 * r))
     gap = np.exp(used) - np.exp(b * (log_cosh(z) - log_cosh(np.sqrt(z * z + 2 * s))))
-    x = b * (1 / rate + sums[0]) + np.linspace(-5, 5, 201) * 0.01 / abs(s[0])
-    assert (
-        np.abs((np.exp(np.outer(x, s)) * gap / np.abs(s)).imag.sum(axis=1)).max() * 2 * abs(s[0]) / np.pi
-        < 5e-6
-    )
+    x = mean + np.linspace(-5, 5, 101) * deviation
+    error = (np.exp(np.outer(x, s)) * gap / np.abs(s)).imag.sum(axis=1) * 2 * abs(s[0]) / np.pi
+    return np.abs(error).max(), mean / deviation / np.sqrt(2 * np.pi)
+
+
+@pytest.mark.parametrize("width", [0, 1], ids=["float32", "float64"])
+def test_the_stated_error_for_many_jumps(width):
+    """By the two characteristic functions, from the least b that is approximated."""
+    terms, switch = polya_gamma_jumps._TERMS[width], polya_gamma_jumps._TERMS_BELOW[width]
+    for z in 0.01, 2, 5, switch - 1e-6, switch, 15, 40:
+        least = polya_gamma_jumps._MOST_JUMPS / polya_gamma_jumps._ENVELOPE * np.hypot(z, np.pi / 2)
+        for b in least, 10 * least:
+            error, density = matching_error(b, z, terms * (z < switch))
+            assert error < (1e-10 if width else 2.0**-24 * density)
+
+
+def test_many_jumps_on_either_side_of_the_last_gamma_terms(key, precision):
+    switch = polya_gamma_jumps._TERMS_BELOW[precision == np.float64]
+    c = 2 * np.array([0, switch - 0.01, switch + 0.01], precision)
+    for x, tilt in zip(np.asarray(jv.PolyaGamma(130, c).sample(key, 5000), float).T, c, strict=True):
+        assert stats.kstest(x, polya_gamma_cdf_by_fourier(130, float(tilt))).pvalue > 1e-6
 
 
 @pytest.mark.heavy
