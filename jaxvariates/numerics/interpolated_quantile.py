@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxvariates.jaxtools.arrays import lookup
 from jaxvariates.jaxtools.dtypes import by_width, eps, tiny
-from jaxvariates.numerics.elementary import expm1, log1p, polynomial
+from jaxvariates.numerics.elementary import exp, expm1, log, log1p, polynomial
 from jaxvariates.numerics.tail_cells import TailCells
 
 # Three draws in a hundred million fall beyond these cells, at each end.
@@ -51,7 +51,8 @@ class InterpolatedQuantile(NamedTuple):
         dtype, fractions = quantiles.dtype, _fractions(quantiles.dtype)
         x, relative = quantiles.reshape(len(fractions), -1), ~jnp.any(quantiles < 0)
         middle = x[len(x) // 2]
-        changes = jnp.where(x == middle, 0, jnp.where(relative, log1p((x - middle) / middle), x - middle))
+        log_ratios = jnp.where(x < 0.5 * middle, log(x / middle), log1p((x - middle) / middle))
+        changes = jnp.where(x == middle, 0, jnp.where(relative, log_ratios, x - middle))
         powers = np.vander(fractions - 0.5, len(fractions) - 2, increasing=True)
         coefficients = _times(np.linalg.pinv(powers), changes)
         # One refinement takes back what the large entries of the inverse lost.
@@ -76,7 +77,8 @@ class InterpolatedQuantile(NamedTuple):
 
 
 def _moved(x: Array, change: Array, relative: Array) -> Array:
-    return x + jnp.where(relative, x * expm1(change), change)
+    near = x + jnp.where(relative, x * expm1(change), change)
+    return jnp.where(relative & (change < -0.5), x * exp(change), near)  # There the sum would cancel.
 
 
 def _times(matrix: np.ndarray, y: Array) -> Array:

@@ -131,10 +131,16 @@ def test_a_table_changes_no_draw(name, precision, key, monkeypatch):
     case = CASES[name]
     points = list(zip(*case.arrays(precision), strict=True))
     draw = lambda: [case.make(*p).sample(key, MANY, scheme="inversion") for p in points]
-    for x, solved in zip(*with_and_without(draw, monkeypatch), strict=True):
-        # Near the least float, rounding a probability moves its quantile by many places.
-        resolved = (np.abs(solved) > 1e-3 * np.median(np.abs(solved))) | (np.asarray(solved) == 0)
-        assert_same_draws(np.asarray(x)[resolved], np.asarray(solved)[resolved])
+    u = np.asarray(jv.Uniform().sample(key, MANY, precision), float)
+    for p, x, solved in zip(points, *map(np.asarray, with_and_without(draw, monkeypatch)), strict=True):
+        steep = np.zeros(MANY, bool)
+        if x.dtype.kind == "f":
+            # Where rounding a probability moves its quantile by many places, that is the measure.
+            with np.errstate(over="ignore"):
+                moves = np.minimum(u, 1 - u) * np.exp(-np.asarray(case.make(*p).log_prob(solved), float))
+            steep = moves > 50 * (np.abs(solved) + np.median(np.abs(solved)))
+            assert np.all(np.abs(x - solved)[steep] <= 8 * np.finfo(precision).eps * moves[steep])
+        assert_same_draws(x[~steep], solved[~steep])
 
 
 @pytest.mark.slow
