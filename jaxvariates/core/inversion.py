@@ -30,19 +30,23 @@ if TYPE_CHECKING:
 
 
 def solve_quantile(
-    law: Distribution, u: TailProbability, guess: Callable | None = None, smooth: bool = False
+    law: Distribution,
+    u: TailProbability,
+    guess: Callable | None = None,
+    smooth: bool = False,
+    tabulate: bool = False,
 ) -> Array:
     """The quantile, with no derivative, from a start at guess(law, u).
 
-    A `smooth` density has no jump or pole inside the support, so the search can stop sooner, and a
-    table can stand in for it.
+    A `smooth` density has no jump or pole inside the support, so the search can stop sooner. `tabulate`
+    lets a table stand in for the search.
     """
     law, u = lax.stop_gradient((law, u))
 
     def solver_for(law: Distribution) -> Solver:
         return Solver(partial(_search, law, guess=guess, smooth=smooth), partial(safe.tails, law))
 
-    return many_quantiles.solve(solver_for, law, u, tabulate=smooth)
+    return many_quantiles.solve(solver_for, law, u, tabulate)
 
 
 def _search(law: Distribution, u: TailProbability, guess: Callable | None, smooth: bool) -> Array:
@@ -58,10 +62,10 @@ def _search(law: Distribution, u: TailProbability, guess: Callable | None, smoot
 
 
 def differentiable_quantile(
-    law: Distribution, u: TailProbability, guess: Callable | None = None, smooth: bool = False
+    law: Distribution, u: TailProbability, guess: Callable | None = None, **options: bool
 ) -> Array:
     """`solve_quantile`, with derivatives where the law has a density and an error where it has an atom."""
-    x, message = solve_quantile(law, u, guess, smooth), no_pathwise_gradient(f"{law._name} has atoms")
+    x, message = solve_quantile(law, u, guess, **options), no_pathwise_gradient(f"{law._name} has atoms")
     if law._kind.has_atoms:
         return refuse_derivative(x, law, message)
     x = implicit_gradient(law, x, u)

@@ -57,6 +57,8 @@ class Traits(NamedTuple):
     cheap: bool = False
     # The blocks of rows to draw a large sample in, so that working arrays stay under three times its size.
     row_blocks: int = 1
+    # The same under a scheme. Each block solves for a table of quantiles anew.
+    scheme_blocks: int = 1
     # How many uniforms `_from_uniforms` takes for one vector, along a leading axis. None for a scalar.
     uniforms: int | None = None
     # Whether the rules of the laws within this one, about derivatives and failures, apply to it too.

@@ -1,4 +1,4 @@
-"""Solve for many quantiles at once: from a table if they are all of one law, and else in chunks.
+"""Solve for many quantiles at once: from a table for each law that has many, and else in chunks.
 
 Whatever a table does not know is solved for, so it changes no result beyond rounding. Nothing here is
 differentiated: the callers add the implicit derivative.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -15,15 +16,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvariates.engine import chunks
-from jaxvariates.jaxtools.control import by_platform
+from jaxvariates.jaxtools.arrays import Shape
+from jaxvariates.jaxtools.control import by_platform, scan
 from jaxvariates.jaxtools.dtypes import count_dtype
 from jaxvariates.jaxtools.fusion import materialize
-from jaxvariates.jaxtools.groups import Positions, gather
+from jaxvariates.jaxtools.groups import Groups, Positions, gather
 from jaxvariates.jaxtools.nodes import event_ranks, map_leaves, take_positions
 from jaxvariates.jaxtools.tracing import is_symbolic
+from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.interpolated_quantile import InterpolatedQuantile
 from jaxvariates.numerics.tabulated_counts import TabulatedCounts
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import TailProbability, Tails, packed_doubled
 
 if TYPE_CHECKING:
     from jaxvariates.core.distribution import Distribution
@@ -33,46 +36,70 @@ MANY = 2**15
 # A search holds dozens of working arrays. So beyond this size, a CPU takes this many chunks, or more if
 # they would be wider than this.
 _WHOLE_UP_TO, _CHUNKS, _WIDEST = 2**19, 64, 2**16
-# A table of counts may have an entry for every so many quantiles.
-_QUANTILES_PER_ENTRY = 8
 
 
 class Solver(NamedTuple):
     """solve(u) gives a law's quantiles, each independently of the others.
 
-    For counts, that is the least k at which tails(k) reach target(u), unless the target is NaN.
+    For counts, that is the least k at which tails(k) reach a target. log_tail_of(u) gives the log of the
+    target's smaller tail, or NaN if there is no such target, and whether that tail is the upper one.
     """
 
     solve: Callable[[TailProbability], Array]
     tails: Callable[[Array], Tails] | None = None
-    target: Callable[[TailProbability], TailProbability] = lambda u: u
+    log_tail_of: Callable[[TailProbability], tuple[Array, Array]] = lambda u: (log(u.tail), u.upper)
 
 
 def solve(
     solver_for: Callable[[Any], Solver], law: Distribution, u: TailProbability, tabulate: bool
 ) -> Array:
     """The quantiles. `tabulate` suits a law whose density or mass is a formula."""
-    if is_symbolic(u.p.shape) or u.p.size < MANY:
-        return solver_for(law).solve(u)
-    if tabulate and math.prod(law.batch_shape) == 1:
-        return _by_table(solver_for, map_leaves(law, _event), u)
-    if u.p.size <= _WHOLE_UP_TO or _has_tables_by_position(law):
-        return solver_for(law).solve(u)
+    return solver_for(law).solve(u) if _are_few(u) else _solve_many(solver_for, law, u.packed(), tabulate)
+
+
+def solve_symmetric(solver_for: Callable[[Any], Solver], law: Distribution, u: TailProbability) -> Array:
+    """The quantiles of a law that is symmetric about 0, from a solver for its magnitude."""
+    if _are_few(u):
+        size, upper = solver_for(law).solve(u.doubled()), u.upper
+    else:
+        packed = u.packed()  # It enters `materialize` as one array, so its readers do not hash again.
+        doubled, upper = materialize(lambda: (packed_doubled(packed), packed < 0))
+        size = _solve_many(solver_for, law, doubled, tabulate=True)
+    return jnp.where(upper, size, -size)
+
+
+def _are_few(u: TailProbability) -> bool:
+    return is_symbolic(u.p.shape) or u.p.size < MANY
+
+
+def _solve_many(
+    solver_for: Callable[[Any], Solver], law: Distribution, packed: Array, tabulate: bool
+) -> Array:
+    batch = (1,) * (packed.ndim - len(law.batch_shape)) + law.batch_shape
+    if tabulate and math.prod(batch) == 1:
+        return _by_table(solver_for, map_leaves(law, _event), packed)
+
+    def whole() -> Array:
+        return solver_for(law).solve(TailProbability.unpacked(packed))
+
+    # A loop over the laws would gather those that lie on other devices.
+    if tabulate and packed.size >= MANY * math.prod(batch) and not Groups.of(batch).axes:
+        return by_platform(lambda: _by_tables(solver_for, law, packed, batch), whole)
+    if packed.size <= _WHOLE_UP_TO or (not tabulate and _has_tables_by_position(law)):
+        return whole()
 
     def in_chunks() -> Array:
-        packed = u.packed()
-
         def solve_at(index: Positions) -> Array:
             solver = solver_for(take_positions(law, packed.shape, index))
             return solver.solve(TailProbability.unpacked(gather(packed, packed.shape, index)))
 
-        return chunks.everywhere(solve_at, _blank(law, u), _CHUNKS, _WIDEST)
+        return chunks.everywhere(solve_at, _blank(law, packed), _CHUNKS, _WIDEST)
 
-    return by_platform(in_chunks, lambda: solver_for(law).solve(u))
+    return by_platform(in_chunks, whole)
 
 
-def _blank(law: Distribution, u: TailProbability) -> Array:
-    return jnp.zeros(u.p.shape, count_dtype() if law._kind.is_integer else u.p.dtype)
+def _blank(law: Distribution, packed: Array) -> Array:
+    return jnp.zeros(packed.shape, count_dtype() if law._kind.is_integer else packed.dtype)
 
 
 def _event(leaf: Array, rank: int) -> Array:
@@ -85,23 +112,35 @@ def _has_tables_by_position(law: Distribution) -> bool:
     return any(rank and math.prod(jnp.shape(leaf)[:-rank]) > 1 for leaf, rank in pairs)
 
 
-def _by_table(solver_for: Callable[[Any], Solver], law: Distribution, u: TailProbability) -> Array:
-    solver, dtype = solver_for(law), u.p.dtype
+def _by_tables(solver_for: Callable[[Any], Solver], law: Distribution, packed: Array, batch: Shape) -> Array:
+    """A table for each law of a batch in turn. `batch` has the rank of `packed`."""
+    axes = [axis for axis, length in enumerate(batch) if length > 1]
+    front = jnp.moveaxis(packed, axes, range(len(axes)))
+    rows = front.reshape((-1, *front.shape[len(axes) :]))
 
-    def interpolate(quantiles: Array, packed: Array) -> Array:
-        return materialize(lambda: InterpolatedQuantile.fit(quantiles)).at(packed)
+    def solve_row(number: Array, row: Array) -> tuple[Array, Array]:
+        return number + 1, _by_table(solver_for, take_positions(law, batch, number), row)
 
-    def search(quantiles: Array, packed: Array) -> Array:
+    return jnp.moveaxis(scan(solve_row, jnp.int32(0), rows)[1].reshape(front.shape), range(len(axes)), axes)
+
+
+def _by_table(solver_for: Callable[[Any], Solver], law: Distribution, packed: Array) -> Array:
+    solver, dtype = solver_for(law), packed.dtype
+
+    if law._kind.is_integer:
         assert solver.tails
-        tails, most = solver.tails, len(packed) // _QUANTILES_PER_ENTRY
-        table = materialize(lambda: TabulatedCounts.fit(quantiles, tails, dtype, most))
-        return table.at(packed, solver.target)
-
-    counts = law._kind.is_integer
+        table: Any = TabulatedCounts
+        fit: Callable = partial(
+            table.fit, tails=solver.tails, dtype=dtype, draws=Groups.of(packed.shape).members
+        )
+        look_up: Callable = partial(table.at, log_tail_of=solver.log_tail_of)
+    else:
+        table, fit, look_up = InterpolatedQuantile, InterpolatedQuantile.fit, InterpolatedQuantile.at
     return chunks.with_table(
         lambda packed: solver.solve(TailProbability.unpacked(packed)),
-        u.packed(),
-        jnp.asarray((TabulatedCounts if counts else InterpolatedQuantile).points(dtype)),
-        search if counts else interpolate,
-        _blank(law, u),
+        packed,
+        jnp.asarray(table.points(dtype)),
+        fit,
+        look_up,
+        _blank(law, packed),
     )

@@ -23,7 +23,7 @@ from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.compiled import entry_point
 from jaxvariates.jaxtools.dtypes import by_width, fail_unless, is_float
 from jaxvariates.jaxtools.meshes import placement, with_automatic_axes
-from jaxvariates.jaxtools.nodes import with_precision
+from jaxvariates.jaxtools.nodes import Node, unchecked, with_precision
 from jaxvariates.jaxtools.tracing import is_symbolic, is_traced, numpy_promotion
 from jaxvariates.numerics.wide import Wide
 
@@ -50,6 +50,27 @@ def draw_independent(dist: Distribution, stream: Stream) -> Array:
     return layout.arranged(_everywhere, dist, stream, math.prod(dist.event_shape), blocks, dist._traits.cheap)
 
 
+class _InColumns(Node):
+    """A law and the column of each position, which is then rearranged as the parameters are."""
+
+    law: Distribution
+    column: Array | None
+
+
+def draw_by_scheme(dist: Distribution, sample: schemes.Sample, block: Block) -> Array:
+    """`dist._from_uniforms`, with the work arranged for speed and memory."""
+
+    def draw(placed: _InColumns, stream: Stream) -> Array:
+        u = schemes.uniforms(sample, stream, placed.column, dist._traits.uniforms, dist._real)
+        return jnp.broadcast_to(placed.law._from_uniforms(u), stream.shape + dist.event_shape)
+
+    has_columns = sample.design.scheme != "inversion" and block.row_size > 1
+    placed = unchecked(_InColumns, law=dist, column=block.coordinates()[1] if has_columns else None)
+    blocks = max(part._traits.scheme_blocks for part in parts_of(dist))
+    stream = block.stream(sample.root, sample.offset)
+    return layout.arranged(draw, placed, stream, math.prod(dist.event_shape), blocks, cheap=False)
+
+
 def draw_block(dist: Distribution, root: Stream, offset: Wide | None, block: Block, request: Request) -> Any:
     """The draws of one block, and any extra that is asked for beside them."""
     if is_float(request.dtype) and is_float(dist._dtype):
@@ -65,9 +86,7 @@ def draw_block(dist: Distribution, root: Stream, offset: Wide | None, block: Blo
     elif request.design.scheme == "independent":
         x = draw_independent(sanitized, block.stream(root, offset))
     else:
-        x = sanitized._from_uniforms(
-            schemes.uniforms(request.design, root, offset, block, dist._traits.uniforms, dist._real)
-        )
+        x = draw_by_scheme(sanitized, schemes.Sample(request.design, root, offset, block.whole), block)
     x = inside_support(sanitized, jnp.broadcast_to(x, block.shape + dist.event_shape), request.dtype)
     x = fail_unless(valid, x, len(dist.event_shape))
     return (x, fail_unless(valid, extra)) if request.extra else x

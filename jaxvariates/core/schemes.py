@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxvariates.engine import sobol
-from jaxvariates.engine.block import Block
 from jaxvariates.engine.shuffle import shuffle
 from jaxvariates.engine.stream import Stream
-from jaxvariates.jaxtools.arrays import Shape, leading
+from jaxvariates.jaxtools.arrays import Shape, leading, with_rank
 from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.tracing import is_symbolic
 from jaxvariates.numerics import wide
@@ -39,21 +39,35 @@ def check_scheme(scheme: str, shape: Shape = ()) -> None:
         raise ValueError(f"scheme must be one of {SCHEMES}, but got {scheme!r}.")
 
 
+class Sample(NamedTuple):
+    """A whole sample under a design: its stream, the rows that come before it, and its shape."""
+
+    design: Design
+    root: Stream
+    offset: Wide | None
+    shape: Shape
+
+
 def uniforms(
-    design: Design, root: Stream, offset: Wide | None, block: Block, width: int | None, dtype: np.dtype
+    sample: Sample, stream: Stream, column: Array | None, width: int | None, dtype: np.dtype
 ) -> TailProbability:
-    """A uniform for each position, or `width` of them along a new leading axis."""
+    """A uniform for each position of the stream, or `width` of them along a new leading axis.
+
+    The positions may be any of the sample's, in any arrangement. `column` is their place within a row.
+    """
 
     def widened(stream: Stream) -> Stream:
         return stream if width is None else stream.spread(width)
 
-    stream = widened(block.stream(root, offset))
+    design, root, offset, (rows, *rest) = sample
     if design.scheme == "inversion":
-        return stream.uniform(dtype)
-    row, column = block.coordinates()
+        return widened(stream).uniform(dtype)
+    shape, row_size = stream.shape, math.prod(rest)
+    row, stream = lax.div(stream.indices(), np.uint32(row_size)), widened(stream)
+    column = with_rank(jnp.uint32(0) if column is None else column, len(shape))
     absolute = Wide(jnp.zeros_like(row), row).plus(offset or wide.constant(0))
     if design.scheme == "antithetic":
-        pairs = root.skip(absolute.halved(), block.row_size).replace(index=column, shape=block.shape)
+        pairs = root.skip(absolute.halved(), row_size).replace(index=column, shape=shape)
         mirror = 0 - (absolute.low & 1)
         return TailProbability.from_bits(Wide(*(word ^ mirror for word in widened(pairs).bits())), dtype)
 
@@ -63,13 +77,13 @@ def uniforms(
     by_dimension = root.replace(index=dimension, shape=dimension.shape)
     seed = by_dimension.child(0).bits()
     if design.scheme == "sobol":
-        dimensions = design.first_dimension + block.row_size * (width or 1)
+        dimensions = design.first_dimension + row_size * (width or 1)
         if dimensions > sobol.MAX_DIMENSIONS:
             raise ValueError(
                 f"scheme='sobol' has a limit of {sobol.MAX_DIMENSIONS} dimensions, but each row of this "
                 f"sample has {dimensions}. Use 'latin_hypercube', which has no limit."
             )
-        bits = 32 if offset else (block.whole[0] - 1).bit_length()
+        bits = 32 if offset else (rows - 1).bit_length()
         # Stored once, since XLA would otherwise repeat all this for each reader.
         high = materialize(
             lambda: sobol.scramble(sobol.points(absolute.low, dimension, dimensions, bits), seed)

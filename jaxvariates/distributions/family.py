@@ -44,7 +44,7 @@ class Family(Collapsible):
         return normal.deep_quantile(u)
 
     def _invert(self, u: TailProbability) -> Array:
-        return differentiable_quantile(self, u, type(self)._guess, smooth=True)
+        return differentiable_quantile(self, u, type(self)._guess, smooth=True, tabulate=True)
 
 
 def is_family(law: Distribution) -> bool:
@@ -135,6 +135,8 @@ class LocationScale(Standardized):
 class Symmetric(Standardized):
     """A subclass gives the formulas of |Z|. Solving for that keeps quantiles near loc precise."""
 
+    _greatest_magnitude = math.inf
+
     def _magnitude_log_prob(self, z: Array) -> Array:
         raise NotImplementedError
 
@@ -156,13 +158,18 @@ class Symmetric(Standardized):
     def _solve_magnitude(self, u: TailProbability) -> Array:
         guess = self._magnitude_guess(u)
         return roots.solve_real(
-            self._magnitude_tails, self._magnitude_log_prob, u, guess, 0 * u.p, jnp.inf + u.p
+            self._magnitude_tails,
+            self._magnitude_log_prob,
+            u,
+            guess,
+            0 * u.p,
+            self._greatest_magnitude + 0 * u.p,
         )
 
     def _invert(self, u: TailProbability) -> Array:
-        law, target = lax.stop_gradient((self, u.doubled()))
-        size = many_quantiles.solve(lambda law: Solver(law._solve_magnitude), law, target, tabulate=True)
-        return implicit_gradient(self, law.loc + law.scale * jnp.where(u.upper, size, -size), u)
+        law, target = lax.stop_gradient((self, u))
+        z = many_quantiles.solve_symmetric(lambda law: Solver(law._solve_magnitude), law, target)
+        return implicit_gradient(self, law.loc + law.scale * z, u)
 
     def _from_uniforms(self, u: TailProbability) -> Array:
         return safe.quantile(self, u)

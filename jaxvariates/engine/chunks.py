@@ -1,16 +1,21 @@
 """Run a costly computation on a chunk of positions at a time, with one copy of it in the program."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvariates.engine.compaction import Compute, Ranking, Selection, pack
-from jaxvariates.jaxtools.control import anywhere, cond, while_loop
+from jaxvariates.jaxtools.control import anywhere, by_platform, cond, fori_loop, traced_once, while_loop
 from jaxvariates.jaxtools.dtypes import is_float
 from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.groups import Groups
+
+# On a CPU, a table is read in this many slices, so that its working arrays are a fraction of the output.
+_SLICES = 4
 
 
 def everywhere(compute: Compute, like: Array, count: int, widest: int) -> Array:
@@ -22,14 +27,28 @@ def everywhere(compute: Compute, like: Array, count: int, widest: int) -> Array:
     return groups.join(selection.fill(compute, groups.split(like)))
 
 
+def _in_slices(function: Callable[[Array], Array], inputs: Array, values: Array) -> Array:
+    """function(inputs) in place of `values`, a slice of the last axis at a time. The last one overlaps."""
+    size = inputs.shape[-1]
+    width = min(size, 2 * -(-size // (2 * _SLICES)))  # An even length vectorises.
+
+    def fill(number: Array, values: Array) -> Array:
+        first = jnp.minimum(number * width, size - width)
+        part = materialize(lambda: function(lax.dynamic_slice_in_dim(inputs, first, width, -1)))
+        return lax.dynamic_update_slice_in_dim(values, part, first, -1)
+
+    return fori_loop(-(-size // width), fill, values)
+
+
 def with_table(
     function: Callable[[Array], Array],
     inputs: Array,
     points: Array,
-    look_up: Callable[[Array, Array], Array],
+    fit: Callable[[Array], Any],
+    look_up: Callable[[Any, Array], Array],
     like: Array,
 ) -> Array:
-    """function(inputs), as far as it can be from look_up(function(points), a vector of inputs).
+    """function(inputs), as far as it can be from look_up(fit(function(points)), a vector of inputs).
 
     That gives NaN, or a negative count, where the function is needed after all. One loop calls the function,
     first on the points and then on those inputs, since a second copy would double the time to compile.
@@ -37,7 +56,7 @@ def with_table(
     groups, width = Groups.of(like.shape), len(points)
     grouped, slots = groups.split(inputs), groups.slots(width)
     for _ in groups.axes:  # Each group makes its own table, so that none is sent between devices.
-        look_up = jax.vmap(look_up)
+        fit, look_up = jax.vmap(fit), jax.vmap(look_up)
 
     def rank_unknown(values: Array) -> Ranking:
         return Ranking.of(pack(jnp.isnan(values) if is_float(values) else values < 0))
@@ -49,7 +68,8 @@ def with_table(
         results = function(jnp.where(members < groups.members, asked, points))
 
         def from_table() -> tuple[Array, Ranking]:
-            found = materialize(lambda: look_up(results, grouped))
+            in_table = traced_once(partial(look_up, materialize(lambda: fit(results))))
+            found = by_platform(lambda: _in_slices(in_table, grouped, values), lambda: in_table(grouped))
             return found, rank_unknown(found)
 
         values, unknown = cond(chunk < 0, from_table, lambda: (groups.put(values, members, results), unknown))

@@ -11,14 +11,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.engine.stream import Stream
+from jaxvariates.jaxtools.arrays import with_rank
 from jaxvariates.jaxtools.control import fori_loop, traced_once
 from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.groups import Groups
-from jaxvariates.jaxtools.nodes import Node, map_leaves
+from jaxvariates.jaxtools.nodes import Node, event_ranks, map_leaves
 
 _TILE = 512
 # Shorter vectors gain less from tiling than the padding costs.
 _TILE_ABOVE = 16 * _TILE
+# A last axis vectorises well if it is this long, or a multiple of a vector's length.
+_SHORT_ROW, _VECTOR = 64, 16
 # The positions in a block of rows on a CPU: its working arrays then stay under the allocator's 32 MB.
 ROW_BLOCK = 2**20
 # On an accelerator each block costs launches and waits, so a sample is whole up to this size on each device.
@@ -45,6 +48,39 @@ def _in_tiles(draw: Draw, dist: Node, stream: Stream) -> Array:
     tiled = map_leaves(dist, tile)
     x = materialize(lambda: draw(tiled, stream.replace(shape=shape)))
     return x.reshape((-1, *x.shape[2:]))[: stream.size]
+
+
+def _has_short_rows(dist: Node, stream: Stream) -> bool:
+    """Whether `_longest_axis_last` pays. It would not if it had to copy a table for each row."""
+    if stream.size <= _TILE_ABOVE or not 1 < stream.shape[-1] < _SHORT_ROW < max(stream.shape):
+        return False
+    if stream.shape[-1] % _VECTOR == 0:
+        return False
+    leaves = zip(jax.tree.leaves(dist), event_ranks(dist), strict=True)
+    return not any(rank and math.prod(jnp.shape(leaf)[:-rank]) > _SHORT_ROW for leaf, rank in leaves)
+
+
+def _longest_axis_last(draw: Draw, dist: Node, stream: Stream) -> Array:
+    """XLA on a CPU vectorises along the last axis, so a short one takes up to eight times as long."""
+    axis, last = int(np.argmax(stream.shape)), len(stream.shape) - 1
+
+    def turn(leaf: Array, event_rank: int = 0) -> Array:
+        if jnp.ndim(leaf) == event_rank:
+            return leaf
+        return jnp.moveaxis(with_rank(leaf, last + 1 + event_rank), axis, last)
+
+    order = [*range(axis), *range(axis + 1, last + 1), axis]
+    shape = tuple(stream.shape[i] for i in order)
+    own, turned = jax.tree.map(turn, stream), map_leaves(dist, turn)
+    if stream.index is None:  # Counted in place, since XLA would store them to transpose them.
+        strides = [math.prod(stream.shape[i + 1 :]) for i in order]
+        own = own.replace(
+            index=sum(
+                lax.broadcasted_iota(jnp.uint32, shape, i) * np.uint32(stride)
+                for i, stride in enumerate(strides)
+            )
+        )
+    return jnp.moveaxis(materialize(lambda: draw(turned, own.replace(shape=shape))), last, axis)
 
 
 def _in_row_blocks(draw: Draw, dist: Node, stream: Stream, size: int) -> Array:
@@ -111,12 +147,13 @@ def _share(stream: Stream) -> int:
 
 def arranged(draw: Draw, dist: Node, stream: Stream, event_size: int, blocks: int, cheap: bool) -> Array:
     """draw(dist, stream). On a CPU a large sample takes at least `blocks` blocks; a `cheap` one, none."""
-    on_cpu: Any = None
+    inner = partial(_longest_axis_last, draw) if _has_short_rows(dist, stream) else draw
+    on_cpu: Any = None if inner is draw else partial(inner, dist)
     if stream.index is None:
         if blocks > 1 and stream.size * event_size > ROW_BLOCK // 2 and stream.shape:
-            on_cpu = partial(_in_row_blocks, draw, dist, size=min(ROW_BLOCK, _share(stream) // blocks + 2))
+            on_cpu = partial(_in_row_blocks, inner, dist, size=min(ROW_BLOCK, _share(stream) // blocks + 2))
         elif _share(stream) > 4 * ROW_BLOCK and not cheap:
-            on_cpu = partial(_in_row_blocks, draw, dist, size=ROW_BLOCK)
+            on_cpu = partial(_in_row_blocks, inner, dist, size=ROW_BLOCK)
         elif (
             len(stream.shape) == 1
             and stream.size % 2

@@ -122,6 +122,12 @@ class TailProbability(NamedTuple):
         return cls(exp(log_p), exp(log_q), log_p, log_q)
 
 
+def packed_doubled(packed: Array) -> Array:
+    """`TailProbability.doubled`, from one packed probability to another."""
+    size = jnp.abs(packed)
+    return jnp.where(size > 1, LOG_2 - size, jnp.where(size < 0.25, -2 * size, 1 - 2 * size))
+
+
 def both_tails(log_tail: Array, upper: ArrayLike) -> Tails:
     """(log cdf, log sf) from whichever of them is known."""
     log_tail = jnp.where(log_tail > 0, 0, log_tail)

@@ -71,9 +71,10 @@ def test_a_cell_with_a_jump_or_a_kink_is_not_trusted(flaw, dtype, ordinary_promo
     assert np.nanmax(np.abs(x - quantile(packed))) < 8 * np.finfo(dtype).eps
 
 
-@pytest.mark.parametrize(("p", "known"), [(0.3, 0.9), (1e-3, 0.9), (1e-4, 0.5)])
+@pytest.mark.parametrize(("p", "known"), [(0.3, 0.99), (1e-3, 0.99), (1e-4, 0.8)])
 def test_a_table_of_counts_is_exact_where_it_answers(p, known, dtype):
-    reference, packed = stats.geom(p), packed_probabilities(dtype, depth=12)
+    uniform = np.random.default_rng(0).uniform(-0.5, 0.5, 20_000).astype(dtype)
+    reference, packed = stats.geom(p), np.append(uniform, packed_probabilities(dtype, depth=12))
     counts = np.arange(1, 300_000)
     log_cdf, log_sf = (jnp.asarray(f(counts), dtype) for f in (reference.logcdf, reference.logsf))
 
@@ -82,9 +83,9 @@ def test_a_table_of_counts_is_exact_where_it_answers(p, known, dtype):
         return 1 + np.where(packed < 0, np.searchsorted(-log_sf, -level), np.searchsorted(log_cdf, level))
 
     edges = jnp.asarray(solve(TabulatedCounts.points(dtype)), jnp.int32)
-    table = TabulatedCounts.fit(edges, lambda k: (log_cdf[k - 1], log_sf[k - 1]), dtype, 20_000)
-    k = np.asarray(table.at(jnp.asarray(packed), lambda u: u))
-    assert np.mean(k >= 0) > known
+    table = TabulatedCounts.fit(edges, lambda k: (log_cdf[k - 1], log_sf[k - 1]), dtype, 160_000)
+    k = np.asarray(table.at(jnp.asarray(packed), many_quantiles.Solver(solve).log_tail_of))
+    assert np.mean(k[: len(uniform)] >= 0) > known
     np.testing.assert_array_equal(k[k >= 0], solve(packed)[k >= 0])
 
 
@@ -95,7 +96,7 @@ def test_whatever_a_table_does_not_know_is_computed(unknown):
     def look_up(at_points, x):
         return jnp.where(x < unknown, jnp.nan, at_points[7])
 
-    x = chunks.with_table(lambda x: x + 0.5, inputs, -jnp.arange(50.0), look_up, inputs)
+    x = chunks.with_table(lambda x: x + 0.5, inputs, -jnp.arange(50.0), lambda y: y, look_up, inputs)
     np.testing.assert_array_equal(x, np.where(inputs < unknown, inputs + 0.5, -6.5))
 
 
@@ -151,6 +152,23 @@ def test_counts_too_close_for_float32_to_tell_apart_agree_to_rounding(a, key, mo
     rounding = 4 * np.finfo(np.float32).eps * (1 + np.log(solved)) * solved / (a - 1)
     assert np.all(np.abs(k - solved) <= np.ceil(rounding))
     assert np.sum(k != solved) <= np.sum(np.minimum(rounding, 1))
+
+
+@pytest.mark.parametrize(("name", "reference"), [heavy("Gamma", stats.gamma), slow("Poisson", stats.poisson)])
+def test_each_law_of_a_small_batch_gets_its_own_table(name, reference):
+    parameters = np.float32([[0.5, 3, 40], [1, 7, 300]])[:, None]
+    p = np.random.default_rng(0).random((2, MANY + 1, 3), np.float32)
+    x, exact = getattr(jv, name)(parameters).quantile(p), reference.ppf(p.astype(float), parameters)
+    assert np.mean(~np.isclose(x, exact, rtol=1e-5, atol=0)) <= 5e-5 * (name == "Poisson")
+
+
+@pytest.mark.heavy
+def test_a_mixture_with_a_gap_and_a_narrow_part_is_tabulated_to_rounding():
+    weights, loc, scale = np.array([0.5, 0.499, 0.001]), np.array([0, 30, 1]), np.array([1, 2, 1e-3])
+    p = np.random.default_rng(0).random(MANY, np.float32)
+    x = np.asarray(jv.Mixture(weights, jv.Normal(loc, scale)).quantile(p), float)[:, None]
+    reached, density = stats.norm.cdf(x, loc, scale) @ weights, stats.norm.pdf(x, loc, scale) @ weights
+    assert np.all(np.abs(reached - p) < 8 * np.finfo(np.float32).eps * (p + density * np.abs(x[:, 0])))
 
 
 @pytest.mark.heavy

@@ -3,8 +3,10 @@ import numpy as np
 import pytest
 
 import jaxvariates as jv
-from jaxvariates.core.sampling import draw_independent
+from jaxvariates.core import schemes
+from jaxvariates.core.sampling import draw_by_scheme, draw_independent
 from jaxvariates.engine import layout
+from jaxvariates.engine.block import Block
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.tracing import numpy_promotion
 from jaxvariates.numerics import wide
@@ -55,3 +57,26 @@ def test_inside_shard_map(key, dist, size, monkeypatch):
     draw = lambda keys: dist.sample(keys[0], size)
     placed = jax.shard_map(draw, mesh=mesh, in_specs=jax.P("keys"), out_specs=jax.P("keys"))
     assert_same_draws(jax.jit(placed)(key[None]), expected)
+
+
+@cases(quick={"Logistic", "Gamma"})
+def test_short_rows_change_no_value(case, key):
+    """Each is drawn with its longest axis last, and must equal rows that are too few for that."""
+    columns = [np.resize(p, (3, *p.shape[1:])) if case.batched else p[0] for p in case.arrays(np.float32)]
+    dist, shape = case.make(*columns), (3001,) if case.batched else (3001, 3)
+    assert_same_draws(dist.sample(key, shape)[2000:], dist.sample(key, (1001, *shape[1:]), offset=2000))
+
+
+@pytest.mark.parametrize("scheme", ["inversion", "antithetic", "sobol", "latin_hypercube"])
+@pytest.mark.parametrize("shape", [(ODD,), (3001, 3), pytest.param((2, 1500, 3), marks=pytest.mark.slow)])
+def test_no_arrangement_changes_a_scheme(scheme, shape, key, monkeypatch):
+    scale = np.random.default_rng(0).uniform(1, 2, shape[1:]).astype(np.float32)
+    sample = schemes.Sample(schemes.Design(scheme, shape[0]), Stream.of(key), None, shape)
+    draw = lambda s: draw_by_scheme(jv.Logistic(0, s)._sanitized(), sample, Block(shape, shape))
+    run = lambda: jax.jit(numpy_promotion(draw))(scale)
+    arranged = run()
+    monkeypatch.setattr(layout, "ROW_BLOCK", 1000)
+    in_blocks = run()
+    monkeypatch.setattr(layout, "arranged", lambda draw, dist, stream, *_, **__: draw(dist, stream))
+    assert_same_draws(arranged, run())
+    assert_same_draws(in_blocks, run())

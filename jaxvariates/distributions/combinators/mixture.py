@@ -25,10 +25,11 @@ from jaxvariates.core.inversion import differentiable_quantile, implicit_gradien
 from jaxvariates.core.irregular import Irregular, any_gap, has_atom, nearest_atom
 from jaxvariates.core.kind import Kind, kind_of_any
 from jaxvariates.core.parameters import check_parameters
+from jaxvariates.core.parts import parts_of
 from jaxvariates.core.safe import inside_support
 from jaxvariates.distributions.combinators.operands import Operand, as_parts, joint_dtype
 from jaxvariates.distributions.discrete.cutpoint_table import CutpointTable
-from jaxvariates.distributions.family import Family
+from jaxvariates.distributions.family import Family, is_family
 from jaxvariates.engine.compaction import fill_where
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, lookup, take, trailing, with_rank
@@ -207,7 +208,9 @@ class Mixture(Irregular, Distribution):
         return reconciled(*self._log_average(lambda member, x: safe.tails(member, x), x))
 
     def _invert(self, u: TailProbability) -> Array:
-        return differentiable_quantile(self, u, moments_guess)
+        formulas = all(is_family(part) or isinstance(part, Mixture) for part in parts_of(self))
+        tabulate = formulas and (self._kind.is_continuous or self._kind.is_integer)
+        return differentiable_quantile(self, u, moments_guess, tabulate=tabulate)
 
     def _moments(self) -> Pair:
         rank = len(self.event_shape)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -41,8 +40,8 @@ class Shares(NamedTuple):
         """Whether the interval is so thin a slice of its tail that the base's cdf cannot resolve it."""
         return self.total < jnp.minimum(self.below, self.above) + LOG_CANCELLATION
 
-    def matching(self, u: TailProbability) -> TailProbability:
-        """The base's probability at the truncated law's quantile."""
+    def matching_tail(self, u: TailProbability) -> tuple[Array, Array, Array]:
+        """The base's smaller tail at the truncated law's quantile, its log, and whether it is the upper."""
         # Each side is a sum of positive terms, scaled by its greatest value so as not to underflow.
         scales = lax.stop_gradient((jnp.maximum(self.below, self.total), jnp.maximum(self.above, self.total)))
         below = exp(self.below - scales[0]) + u.p * exp(self.total - scales[0])
@@ -50,7 +49,12 @@ class Shares(NamedTuple):
         p, q = below * exp(scales[0]), above * exp(scales[1])
         upper = p > q
         log_tail = log(jnp.where(upper, above, below)) + jnp.where(upper, scales[1], scales[0])
-        found = TailProbability.from_tail(jnp.where(upper, q, p), upper)
+        return jnp.where(upper, q, p), log_tail, upper
+
+    def matching(self, u: TailProbability) -> TailProbability:
+        """The base's probability there."""
+        tail, log_tail, upper = self.matching_tail(u)
+        found = TailProbability.from_tail(tail, upper)
         return found._replace(
             log_p=jnp.where(upper, found.log_p, log_tail), log_q=jnp.where(upper, log_tail, found.log_q)
         )
@@ -85,7 +89,8 @@ def solver_for(law: Truncated) -> Solver:
         x = through_base(law, shares, u)
         return fail_unless(works, where_needed(searched & works, lambda: search(u, x), x, costly=True))
 
-    def target(u: TailProbability) -> TailProbability:
-        return jax.tree.map(partial(fail_unless, works & ~searched), shares.matching(u))
+    def log_tail_of(u: TailProbability) -> tuple[Array, Array]:
+        _, log_tail, upper = shares.matching_tail(u)
+        return fail_unless(works & ~searched, log_tail), upper
 
-    return Solver(solve, partial(safe.tails, law.base), target)
+    return Solver(solve, partial(safe.tails, law.base), log_tail_of)

@@ -51,6 +51,7 @@ class VonMises(Symmetric):
 
     _constraints = {"loc": real, "concentration": positive_or_edge}
     scale = 1.0
+    _greatest_magnitude = math.pi
 
     def __init__(self, loc: ArrayLike, concentration: ArrayLike) -> None:
         self.loc, self.concentration = check_parameters(self, loc=loc, concentration=concentration)

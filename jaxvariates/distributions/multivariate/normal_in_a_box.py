@@ -22,7 +22,6 @@ from jaxvariates.core.schemes import Design
 from jaxvariates.distributions.multivariate.correlated_normals import explain_singular
 from jaxvariates.distributions.multivariate.multivariate_normal import MultivariateNormal
 from jaxvariates.engine import sobol
-from jaxvariates.engine.block import Block
 from jaxvariates.engine.rejection_loop import retry_adaptively
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Shape, trailing
@@ -108,9 +107,9 @@ class NormalInABox(Fallible, Distribution):
         centre = lax.stop_gradient(tilt.point(tilt.shift + tilt.mean))
 
         def sums(_: None, number: Array) -> tuple[None, tuple]:
-            u = schemes.uniforms(
-                design, _fixed_stream().fold(number), None, Block((points,), (points,)), size, self._real
-            )
+            root = _fixed_stream().fold(number)
+            sample = schemes.Sample(design, root, None, (points,))
+            u = schemes.uniforms(sample, root.replace(shape=sample.shape), None, size, self._real)
             z, log_chance = propose(tilt, u)
             weight, away = trailing(exp(log_chance)), tilt.point(z) - centre
             return None, (
