@@ -7,12 +7,14 @@ implicit derivative of the whole variate.
 Marsaglia and Tsang, "A simple method for generating gamma variables", ACM TOMS 26(3), 363-372, 2000.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvariates.engine.batching import positionwise
+from jaxvariates.engine.chunks import within_cache
 from jaxvariates.engine.rejection_loop import retry
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
@@ -102,7 +104,9 @@ def _value(stream: Stream, a: Array, core: Array) -> Array:
 def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     a, core, _ = primals
     log_factor = _with_derivative(*primals)
-    slope = pointwise(log_gamma_slope, *jnp.broadcast_arrays(a, log(core) + log_factor))
+    slope = pointwise(
+        partial(within_cache, log_gamma_slope), *jnp.broadcast_arrays(a, log(core) + log_factor)
+    )
     return log_factor, jnp.minimum(slope, huge(a) * 2.0**-20) * tangents[0]
 
 

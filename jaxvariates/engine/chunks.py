@@ -13,9 +13,12 @@ from jaxvariates.jaxtools.control import anywhere, by_platform, cond, fori_loop,
 from jaxvariates.jaxtools.dtypes import is_float
 from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.groups import Groups
+from jaxvariates.jaxtools.tracing import is_symbolic
 
 # On a CPU, a table is read in this many slices, so that its working arrays are a fraction of the output.
 _SLICES = 4
+# A dozen arrays of this length fit in a CPU's cache, and each loop over them is still worth two threads.
+_CACHED = 2**17
 
 
 def everywhere(compute: Compute, like: Array, count: int, widest: int) -> Array:
@@ -27,17 +30,30 @@ def everywhere(compute: Compute, like: Array, count: int, widest: int) -> Array:
     return groups.join(selection.fill(compute, groups.split(like)))
 
 
-def _in_slices(function: Callable[[Array], Array], inputs: Array, values: Array) -> Array:
-    """function(inputs) in place of `values`, a slice of the last axis at a time. The last one overlaps."""
-    size = inputs.shape[-1]
-    width = min(size, 2 * -(-size // (2 * _SLICES)))  # An even length vectorises.
+def _in_slices(function: Callable[..., Array], inputs: list[Array], values: Array, count: int) -> Array:
+    """function(*inputs) in place of `values`, a slice of the last axis at a time. The last one overlaps."""
+    size = values.shape[-1]
+    width = min(size, 2 * -(-size // (2 * count)))  # An even length vectorises.
 
     def fill(number: Array, values: Array) -> Array:
         first = jnp.minimum(number * width, size - width)
-        part = materialize(lambda: function(lax.dynamic_slice_in_dim(inputs, first, width, -1)))
-        return lax.dynamic_update_slice_in_dim(values, part, first, -1)
+        parts = [lax.dynamic_slice_in_dim(x, first, width, -1) for x in inputs]
+        return lax.dynamic_update_slice_in_dim(values, materialize(lambda: function(*parts)), first, -1)
 
     return fori_loop(-(-size // width), fill, values)
+
+
+def within_cache(function: Callable[..., Array], *arrays: Array) -> Array:
+    """An elementwise function of floats of one shape, whose many working arrays a CPU keeps in its cache."""
+    shape = arrays[0].shape
+    if is_symbolic(shape) or (groups := Groups.of(shape)).members <= 2 * _CACHED:
+        return function(*arrays)
+
+    def sliced() -> Array:
+        inputs = [groups.split(x) for x in arrays]
+        return groups.join(_in_slices(function, inputs, jnp.zeros_like(inputs[0]), groups.members // _CACHED))
+
+    return by_platform(sliced, lambda: function(*arrays))
 
 
 def with_table(
@@ -69,7 +85,9 @@ def with_table(
 
         def from_table() -> tuple[Array, Ranking]:
             in_table = traced_once(partial(look_up, materialize(lambda: fit(results))))
-            found = by_platform(lambda: _in_slices(in_table, grouped, values), lambda: in_table(grouped))
+            found = by_platform(
+                lambda: _in_slices(in_table, [grouped], values, _SLICES), lambda: in_table(grouped)
+            )
             return found, rank_unknown(found)
 
         values, unknown = cond(chunk < 0, from_table, lambda: (groups.put(values, members, results), unknown))

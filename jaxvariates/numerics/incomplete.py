@@ -83,8 +83,8 @@ def log_gamma_slope(a: Array, log_x: Array) -> Array:
     # The score log x - digamma(a), signed so that it grows along the tail.
     score = log1p(-gap / a) + deficit + 1 / a
     score = jnp.where(gap > 0, -score, score)
-    width = reach(depth, jnp.abs(gap), x)
-    integral = integrate(lambda s: (score + s) * exp(-depth(s)), width, by_width(x, 16, 44))
+    width = reach(depth, jnp.abs(gap), x, steps=by_width(x, 1, 3))
+    integral = integrate(lambda s: (score + s) * exp(-depth(s)), width, by_width(x, 14, 44))
     return jnp.where(log_x <= 0, series, integral)
 
 

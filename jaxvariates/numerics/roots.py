@@ -149,7 +149,12 @@ def solve_real(
         predicted = jnp.where(smooth & jnp.isfinite(s.error), size * (size / s.error) ** 2, jnp.inf)
         floor = eps(size) * jnp.where(size > _STALLED * s.error, 8 * (2 - u.log_tail), 1)
         settled = (size < close) & (jnp.fmin(predicted, size) <= floor)
-        still = (jnp.abs(proposal - s.x) <= eps(size) * jnp.abs(s.x)) & smooth
+        moved = jnp.abs(proposal - s.x)
+        still = (moved <= eps(size) * jnp.abs(s.x)) & smooth
+        # A smooth density changes on the scale of the tail, or of the way to an end, which bounds what a
+        # step leaves of the error. So a good guess needs no second look.
+        room = jnp.minimum(s.x - low, high - s.x)
+        settled |= smooth & jnp.isfinite(room) & (size * (size + moved / room) <= eps(size))
         converged = (settled | still) & (proposal >= below) & (proposal <= above)
         converged &= jnp.isfinite(error) & (size < _WORST_FINAL_ERROR)
         x = jnp.where((size < _STALLED * s.error) & ~jnp.isnan(proposal), proposal, middle)

@@ -84,7 +84,7 @@ def test_a_table_of_counts_is_exact_where_it_answers(p, known, dtype):
 
     edges = jnp.asarray(solve(TabulatedCounts.points(dtype)), jnp.int32)
     table = TabulatedCounts.fit(edges, lambda k: (log_cdf[k - 1], log_sf[k - 1]), dtype, 160_000)
-    k = np.asarray(table.at(jnp.asarray(packed), many_quantiles.Solver(solve).log_tail_of))
+    k = np.asarray(jax.jit(lambda packed: table.at(packed, many_quantiles.Solver(solve).log_tail_of))(packed))
     assert np.mean(k[: len(uniform)] >= 0) > known
     np.testing.assert_array_equal(k[k >= 0], solve(packed)[k >= 0])
 

@@ -12,11 +12,11 @@ from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.family import Symmetric
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Real
-from jaxvariates.numerics.elementary import LOG_2, LOG_SQRT_2PI, exp, log, log1p, log1p_deficit
+from jaxvariates.numerics.elementary import LOG_2, LOG_SQRT_2PI, log, log1p, log1p_deficit
 from jaxvariates.numerics.gamma_information import gamma_rest_slope
 from jaxvariates.numerics.incomplete import BetaPoint, student_tails
 from jaxvariates.numerics.log_gamma import factorial_excess
-from jaxvariates.numerics.rough_quantiles import rough_log_odds
+from jaxvariates.numerics.rough_quantiles import rough_student_magnitude
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
 # Beyond this, a square could overflow float32.
@@ -64,7 +64,7 @@ class StudentT(Symmetric):
         return student_tails(0.5 * self.df, self._point_at(z))
 
     def _magnitude_guess(self, u: TailProbability) -> Array:
-        return exp(0.5 * (rough_log_odds(jnp.full_like(self.df, 0.5), 0.5 * self.df, u) + log(self.df)))
+        return rough_student_magnitude(self.df, u)
 
     def _draw(self, stream: Stream) -> Array:
         return self.loc + self.scale * bailey_student_t(stream, self.df)
