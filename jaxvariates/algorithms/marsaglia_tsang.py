@@ -23,7 +23,7 @@ from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width, huge
 from jaxvariates.jaxtools.fusion import across_few, keep_fused
 from jaxvariates.numerics import normal
-from jaxvariates.numerics.elementary import exp, log, polynomial
+from jaxvariates.numerics.elementary import exp, log, polynomial, rsqrt
 from jaxvariates.numerics.incomplete import log_gamma_slope
 from jaxvariates.numerics.tail_probability import TailProbability
 
@@ -58,7 +58,7 @@ def _propose(stream: Stream, d: Array) -> tuple[Array, Array, TailProbability, A
     remainder is at least -y^4 / (4 min(1, 1 + y)), and a ratio is at least 1 plus its log.
     """
     first, u = stream.pair(d.dtype)
-    y = keep_fused(normal.quantile(first) * lax.rsqrt(9 * d))
+    y = keep_fused(normal.quantile(first) * rsqrt(9 * d))
     value = jnp.where(jnp.abs(y) < _SMALL_STEP, d + d * y * (3 + y * (3 + y)), d * (1 + y) ** 3)
     return y, value, u, u.q * jnp.minimum(1, 1 + y) > 0.75 * d * (y * y) ** 2
 

@@ -10,14 +10,14 @@ Computation 23(1), 157-164, 1994.
 from __future__ import annotations
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxvariates.algorithms.bailey import bailey_student_t
 from jaxvariates.engine.batching import positionwise
 from jaxvariates.engine.rejection_loop import retry
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.fusion import keep_fused
-from jaxvariates.numerics.elementary import divide, exp, log, log1p_deficit
+from jaxvariates.numerics.elementary import divide, exp, log, log1p_deficit, rsqrt
 
 _REJECTION = 0.35
 
@@ -25,12 +25,12 @@ _REJECTION = 0.35
 def typical_tangent(concentration: Array, dimension: int) -> Array:
     """The mode of the log of the half-angle's tangent. Its square is Wood's b."""
     scaled = 2 * concentration / (dimension - 1)
-    return lax.rsqrt(scaled + jnp.hypot(scaled, 1))
+    return rsqrt(scaled + jnp.hypot(scaled, 1))
 
 
 def _attempt(stream: Stream, _: Array, parameters: tuple[Array, Array]) -> Array:
     typical, df = parameters
-    y = keep_fused(bailey_student_t(stream.child(0), df) * lax.rsqrt(df))
+    y = keep_fused(bailey_student_t(stream.child(0), df) * rsqrt(df))
     larger = jnp.abs(y) + jnp.hypot(y, 1)
     factor = jnp.where(y < 0, 1 / larger, larger)
     tangent = typical * factor

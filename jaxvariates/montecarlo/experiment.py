@@ -19,6 +19,7 @@ from jaxvariates.jaxtools.dtypes import by_width, is_float, real_dtype
 from jaxvariates.jaxtools.tracing import is_traced, numpy_promotion
 from jaxvariates.montecarlo.summary import Summary, branching, merge, over_chunks, summarize
 from jaxvariates.numerics import wide
+from jaxvariates.numerics.elementary import rsqrt
 from jaxvariates.numerics.wide import Wide
 
 CHUNK_VARIATES = 2**18
@@ -107,7 +108,7 @@ def _conclude(steps: list[Summary]) -> tuple[Any, Any, Summary]:
     runs = jax.vmap(merge, 1)(jax.tree.map(lambda *parts: jnp.concatenate(parts), *steps))
     # One run's rows (or pairs) are independent. Scrambled runs are independent of one another only.
     total = merge(runs) if len(runs.size) == 1 else summarize(runs.mean, jnp.ones_like(runs.size))
-    scale = lax.rsqrt(total.size - 1) * lax.rsqrt(total.size)
+    scale = rsqrt(total.size - 1) * rsqrt(total.size)
     errors = jax.tree.map(lambda spread: (spread * scale).astype(spread.dtype), total.spread)
     return total.mean, *lax.stop_gradient((errors, merge(runs)))
 

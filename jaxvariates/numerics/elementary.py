@@ -24,6 +24,11 @@ def divide(top: Real, bottom: Array) -> Array:
     return keep_fused(top / bottom)
 
 
+def rsqrt(x: Array) -> Array:
+    """1 / sqrt(x). In float64, XLA's own stops a loop on a CPU from vectorising."""
+    return lax.rsqrt(x) if by_width(x, True, False) else divide(1, keep_fused(jnp.sqrt(x)))
+
+
 def polynomial(rising: Sequence, x: Array) -> Array:
     total = rising[-1]
     for coefficient in rising[-2::-1]:

@@ -18,7 +18,7 @@ from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.numerics import normal
-from jaxvariates.numerics.elementary import log, log_add
+from jaxvariates.numerics.elementary import log, log_add, rsqrt
 from jaxvariates.numerics.quadrature import integrate
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
 
@@ -47,7 +47,7 @@ class InverseGaussian(PositiveFamily):
         return [Edge(self.lam == math.inf, self.mu, {"lam": 1}), Edge(is_zero(self.mu), self.mu, {"mu": 1})]
 
     def _score(self, x: Array) -> tuple[Array, Array]:
-        root = jnp.sqrt(self.lam) * lax.rsqrt(x)
+        root = jnp.sqrt(self.lam) * rsqrt(x)
         return root * ((x - self.mu) / self.mu), root
 
     def _log_prob(self, x: Array) -> Array:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.control import fori_loop, scan
 from jaxvariates.jaxtools.dtypes import by_width
-from jaxvariates.numerics.elementary import exp, expm1, log, log1p, log_add, polynomial
+from jaxvariates.numerics.elementary import exp, expm1, log, log1p, log_add, polynomial, rsqrt
 from jaxvariates.numerics.tail_probability import Tails, both_tails
 
 # Each in float32 and float64: the nodes, how far they reach in w sqrt(x), and the steps to the saddle.
@@ -67,7 +67,7 @@ def _log_cosh_ratio(s: Array, w: Array, z: Array) -> Array:
 def polya_gamma_functions(x: Array, b: Array, z: Array) -> tuple[Array, Tails]:
     """The log-density and the tails."""
     x, b, z = jnp.broadcast_arrays(x, b, z)
-    count, unit, pole = by_width(x, *_NODES), lax.stop_gradient(lax.rsqrt(x)), jnp.hypot(z, math.pi / 2)
+    count, unit, pole = by_width(x, *_NODES), lax.stop_gradient(rsqrt(x)), jnp.hypot(z, math.pi / 2)
     saddle, step = _saddle(lax.stop_gradient(x / b)), by_width(x, *_REACH) / count * unit
     is_moved = saddle < _CLEARANCE * unit
     across = jnp.minimum(jnp.maximum(saddle, _CLEARANCE * unit), _HUGE)

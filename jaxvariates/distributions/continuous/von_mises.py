@@ -20,7 +20,7 @@ from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.jaxtools.nodes import with_fields
 from jaxvariates.numerics import normal
-from jaxvariates.numerics.elementary import exp, log, quarter_sine
+from jaxvariates.numerics.elementary import exp, log, quarter_sine, rsqrt
 from jaxvariates.numerics.quadrature import integrate
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
 
@@ -97,7 +97,7 @@ class VonMises(Symmetric):
 
     def _magnitude_guess(self, u: TailProbability) -> Array:
         return jnp.minimum(
-            normal.deep_magnitude(u.log_q) * lax.rsqrt(self.concentration), math.pi * u.p * (1 - 1e-6)
+            normal.deep_magnitude(u.log_q) * rsqrt(self.concentration), math.pi * u.p * (1 - 1e-6)
         )
 
     def _draw(self, stream: Stream) -> Array:

@@ -28,7 +28,7 @@ from jaxvariates.jaxtools.dtypes import count_dtype, is_float, saturate
 from jaxvariates.jaxtools.nodes import FixedPrecision, for_each, over_batch
 from jaxvariates.numerics import moments
 from jaxvariates.numerics.cells import count_up_to, tail_masses
-from jaxvariates.numerics.elementary import exp, log_softmax, masked_log, surprise
+from jaxvariates.numerics.elementary import exp, log_softmax, masked_log, rsqrt, surprise
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
 
 _METHODS = ("cutpoint", "search", "alias")
@@ -130,7 +130,7 @@ class Categorical(FixedPrecision, Distribution):
 
     def _masses(self) -> Array:
         weights = self._weights()
-        root = lax.stop_gradient(lax.rsqrt(jnp.max(weights, axis=-1, keepdims=True)))
+        root = lax.stop_gradient(rsqrt(jnp.max(weights, axis=-1, keepdims=True)))
         weights = weights * root * root
         return weights / jnp.sum(weights, axis=-1, keepdims=True)
 

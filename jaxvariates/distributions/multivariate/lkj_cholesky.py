@@ -11,7 +11,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.bartlett import bartlett_factor
@@ -25,7 +25,7 @@ from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Shape, trailing
 from jaxvariates.jaxtools.dtypes import by_width, fail_unless, tiny
 from jaxvariates.numerics.covariance_root import diagonal_of
-from jaxvariates.numerics.elementary import exp, expm1, log, log1p
+from jaxvariates.numerics.elementary import exp, expm1, log, log1p, rsqrt
 from jaxvariates.numerics.gamma_information import gamma_rest_slope, log_gamma_growth
 
 # log_gamma_growth(a, 1/2) as a series in 1 / a, and from what a it is accurate in float32 and float64.
@@ -95,7 +95,7 @@ class LKJCholesky(Distribution):
         # The first row is fixed, and its one entry may have underflowed.
         is_corner = np.arange(self.dimension**2).reshape(self.event_shape) == 0
         factor = jnp.where(is_corner, 1, factor)
-        scale = lax.rsqrt(jnp.maximum(jnp.sum(factor**2, axis=-1), tiny(factor)))
+        scale = rsqrt(jnp.maximum(jnp.sum(factor**2, axis=-1), tiny(factor)))
         x = factor * trailing(scale)
         return x, self._log_prob_of(x, log_diagonal + log(scale))
 

@@ -34,7 +34,7 @@ from jaxvariates.numerics.covariance_root import (
     square_root,
     times_vector,
 )
-from jaxvariates.numerics.elementary import LOG_SQRT_2PI, log
+from jaxvariates.numerics.elementary import LOG_SQRT_2PI, log, rsqrt
 from jaxvariates.numerics.tail_probability import TailProbability
 
 
@@ -191,7 +191,7 @@ class _FromFactor(MultivariateNormal):
         if self.diagonal is None:
             raise lacks(self, "log_prob", f"a {size}-by-{rank} factor with no diagonal is singular")
         # Woodbury's identity as a ridge regression on the factor, solved by QR so that nothing is squared.
-        scale = lax.rsqrt(self.diagonal)
+        scale = rsqrt(self.diagonal)
         loadings, away = scale[..., None] * self.factor, scale * (x - self.loc)
         identity = jnp.broadcast_to(jnp.eye(rank, dtype=scale.dtype), (*loadings.shape[:-2], rank, rank))
         basis, triangle = jnp.linalg.qr(jnp.concatenate([loadings, identity], axis=-2))

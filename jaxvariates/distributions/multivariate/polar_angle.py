@@ -14,7 +14,7 @@ from jaxvariates.algorithms.wood import typical_tangent
 from jaxvariates.distributions.family import Family
 from jaxvariates.jaxtools.arrays import Pair, Real, leading
 from jaxvariates.jaxtools.dtypes import by_width, tiny
-from jaxvariates.numerics.elementary import LOG_2, arctan, exp, log, log_ratio, quarter_sine
+from jaxvariates.numerics.elementary import LOG_2, arctan, exp, log, log_ratio, quarter_sine, rsqrt
 from jaxvariates.numerics.quadrature import integrate
 from jaxvariates.numerics.tail_probability import Tails, both_tails
 
@@ -62,7 +62,7 @@ class PolarAngle(Family):
 
     def _beyond(self, start: Array, upper: Any, weight: Callable = jnp.ones_like) -> Array:
         """The integral to one side of weight(step) times the density, over the density at `start`."""
-        span = by_width(start, *_SPAN) * lax.rsqrt(lax.stop_gradient(self.concentration) + self.dimension)
+        span = by_width(start, *_SPAN) * rsqrt(lax.stop_gradient(self.concentration) + self.dimension)
         width, sign = jnp.minimum(span, jnp.where(upper, math.pi - start, start)), jnp.where(upper, 1, -1)
         return integrate(
             lambda s: weight(sign * s) * exp(self._rise(start, sign * s)), width, by_width(start, *_NODES)

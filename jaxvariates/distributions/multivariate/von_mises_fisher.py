@@ -24,7 +24,7 @@ from jaxvariates.jaxtools.dtypes import eps
 from jaxvariates.jaxtools.fusion import across_few, materialize
 from jaxvariates.jaxtools.nodes import unchecked
 from jaxvariates.numerics import normal
-from jaxvariates.numerics.elementary import arctan
+from jaxvariates.numerics.elementary import arctan, rsqrt
 
 # A reflection takes the first axis to the direction. Below this first coordinate, it is the other one.
 _OTHER_REFLECTION = -0.7
@@ -92,7 +92,7 @@ class VonMisesFisher(Distribution):
         z = materialize(lambda: normal.quantile(own.uniform(self._real)))
         z = jnp.where(z == 0, eps(z), z)  # A uniform can round to 1/2.
         share = 2 / (1 + tangent * tangent)
-        cosine, length = share - 1, share * tangent * lax.rsqrt(across_few(jnp.add, z * z))
+        cosine, length = share - 1, share * tangent * rsqrt(across_few(jnp.add, z * z))
         first, rest = axis[0], axis[1:]
         sign, along = jnp.where(first < _OTHER_REFLECTION, -1, 1), length * across_few(jnp.add, z * rest)
         head, others = (
@@ -108,7 +108,7 @@ class VonMisesFisher(Distribution):
     def _log_prob(self, x: Array) -> Array:
         x = x.astype(self._real)
         inside = has_unit_length(x)
-        unit = x * trailing(lax.rsqrt(jnp.where(inside, jnp.sum(x * x, axis=-1), 1)))
+        unit = x * trailing(rsqrt(jnp.where(inside, jnp.sum(x * x, axis=-1), 1)))
         value = (
             -0.5 * self.concentration * jnp.sum((unit - self._axis()) ** 2, axis=-1)
             - self._angle().log_normaliser()
