@@ -13,12 +13,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxvariates.engine import chunks
 from jaxvariates.jaxtools.arrays import Shape
-from jaxvariates.jaxtools.control import by_platform, scan
-from jaxvariates.jaxtools.dtypes import count_dtype
+from jaxvariates.jaxtools.control import by_platform, fori_loop
+from jaxvariates.jaxtools.dtypes import by_width, count_dtype
 from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.groups import Groups, Positions, gather
 from jaxvariates.jaxtools.nodes import event_ranks, map_leaves, take_positions
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 MANY = 2**15
 # A search holds dozens of working arrays. So beyond this size, a CPU takes this many chunks, or more if
 # they would be wider than this.
-_WHOLE_UP_TO, _CHUNKS, _WIDEST = 2**19, 64, 2**16
+_WHOLE_UP_TO, _CHUNKS, _WIDEST = 2**17, 128, 2**16
 
 
 class Solver(NamedTuple):
@@ -117,11 +118,17 @@ def _by_tables(solver_for: Callable[[Any], Solver], law: Distribution, packed: A
     axes = [axis for axis, length in enumerate(batch) if length > 1]
     front = jnp.moveaxis(packed, axes, range(len(axes)))
     rows = front.reshape((-1, *front.shape[len(axes) :]))
+    # Each row of quantiles takes the place of its probabilities, bit for bit if they are counts.
+    dtype = _blank(law, packed).dtype
+    real = by_width(dtype, np.float32, np.float64)
+    rows = lax.bitcast_convert_type(rows.astype(real), dtype)
 
-    def solve_row(number: Array, row: Array) -> tuple[Array, Array]:
-        return number + 1, _by_table(solver_for, take_positions(law, batch, number), row)
+    def solve_row(number: Array, rows: Array) -> Array:
+        row = lax.bitcast_convert_type(rows[number], real)
+        x = _by_table(solver_for, take_positions(law, batch, number), row.astype(packed.dtype))
+        return lax.dynamic_update_index_in_dim(rows, x, number, 0)
 
-    return jnp.moveaxis(scan(solve_row, jnp.int32(0), rows)[1].reshape(front.shape), range(len(axes)), axes)
+    return jnp.moveaxis(fori_loop(len(rows), solve_row, rows).reshape(front.shape), range(len(axes)), axes)
 
 
 def _by_table(solver_for: Callable[[Any], Solver], law: Distribution, packed: Array) -> Array:

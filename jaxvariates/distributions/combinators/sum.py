@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,14 @@ from jaxvariates.core.safe import lacks
 from jaxvariates.distributions.combinators import sum_tails
 from jaxvariates.distributions.combinators.convolution import Convolution
 from jaxvariates.distributions.combinators.sum_lattice import WORST_ERROR, Values, lattices_of, on_lattice
+from jaxvariates.distributions.discrete.point_mass import PointMass
 from jaxvariates.distributions.family import is_family
 from jaxvariates.jaxtools.arrays import Pair, trailing
-from jaxvariates.jaxtools.autodiff import clip_straight_through, pointwise
+from jaxvariates.jaxtools.autodiff import clip_straight_through, pointwise, stop_gradient_unless
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import convert, fail_unless
-from jaxvariates.jaxtools.nodes import event_ranks, for_each, over_batch
+from jaxvariates.jaxtools.nodes import event_ranks, for_each, over_batch, with_fields
 from jaxvariates.numerics import roots
 from jaxvariates.numerics.elementary import exp
 from jaxvariates.numerics.rounding import neighbour
@@ -60,7 +61,6 @@ class Sum(Convolution):
         1.5
     """
 
-    _traits = Traits(row_blocks=2)
     _least_tail = _LEAST_TAIL
 
     def _count_moments(self) -> Pair:
@@ -76,6 +76,17 @@ class Sum(Convolution):
         mean, variance = self._term_moments()
         count, spread = (trailing(m, len(self.event_shape)) for m in self._count_moments())
         return count * mean, count * variance + (0 if self.random_count is None else spread * mean**2)
+
+    def _without_numbers(self) -> tuple[Self, Array | int]:
+        """The sum of the other terms, and the shift that the numbers add. A lattice would round them."""
+        numbers = [term.value.astype(self._real) for term in self.terms if isinstance(term, PointMass)]
+        others = tuple(term for term in self.terms if not isinstance(term, PointMass))
+        if (
+            not (numbers and any(term._kind.is_continuous for term in others))
+            or self.random_count is not None
+        ):
+            return self, 0
+        return with_fields(self, terms=others), self._count_moments()[0] * sum(numbers[1:], numbers[0])
 
     def _for_one_law(self, function: Callable, argument: Any) -> Any:
         if self.event_shape:
@@ -98,7 +109,9 @@ class Sum(Convolution):
         arguments = (self, outline, x.astype(self._real), needed)
         ranks = event_ranks(self) + [0] * len(jax.tree.leaves(arguments[1:]))
         band = pointwise(sum_tails.estimate, *arguments, event_ranks=ranks)
-        tilted = Values(*both_tails(band.log_tail, x >= outline.center), *band[1:])
+        # Where no band was computed, the complement of its blank would send NaN back to the parameters.
+        log_tail = stop_gradient_unless(needed, band.log_tail)
+        tilted = Values(*both_tails(log_tail, x >= outline.center), *band[1:])
         better = (
             tilted.density_error < plain.density_error if density else tilted.tail_error < plain.tail_error
         )
@@ -110,7 +123,8 @@ class Sum(Convolution):
                 lattices_of(law), sum_tails.Outline.of(lax.stop_gradient(law)), x, True, density
             )
 
-        return self._for_one_law(one, x)
+        others, shift = self._without_numbers()
+        return others._for_one_law(one, x - shift)
 
     @property
     def cdf_error(self) -> Array:
@@ -179,17 +193,23 @@ class Sum(Convolution):
 
         return where_needed(needed, solve, x, costly=True)
 
+    @property
+    def _traits(self) -> Traits:  # type: ignore[override]
+        """The quantiles of a batch are not solved in chunks, so its blocks must be small."""
+        return Traits(row_blocks=2, scheme_blocks=32 if self.batch_shape else 1)
+
     def _inverted(self, u: TailProbability, for_draws: bool) -> Array:
         law, target = lax.stop_gradient((self, u))
+        others, shift = law._without_numbers()
 
         def solver_for(law: Sum) -> Solver:
             return Solver(functools.partial(law._for_one_law, lambda one, u: one._search(u, for_draws)))
 
         # Each law of a batch has a lattice, which a chunk would make again for each of its positions.
-        x = (
-            solver_for(law).solve(target)
-            if law.batch_shape
-            else many_quantiles.solve(solver_for, law, target, False)
+        x = shift + (
+            solver_for(others).solve(target)
+            if others.batch_shape
+            else many_quantiles.solve(solver_for, others, target, False)
         )
         if self._kind.is_integer:
             return x
@@ -220,5 +240,5 @@ def _cdf_error(dist: Sum) -> Array:
         inside = (bulk > outline.ends[0]) & (bulk < outline.ends[1])
         return jnp.where(refused, exp(jnp.max(jnp.where(inside, errors, -jnp.inf))), lattices[2])
 
-    error = for_each(lax.stop_gradient(dist)._sanitized(), one)
-    return fail_unless(is_valid(dist), error)
+    error = for_each(lax.stop_gradient(dist)._sanitized()._without_numbers()[0], one)
+    return fail_unless(is_valid(dist), jnp.broadcast_to(error, dist.batch_shape))

@@ -41,7 +41,7 @@ class RelaxedBernoulli(Family):
     """
 
     _constraints = {"logits": constraints.bound, "temperature": constraints.positive}
-    _traits = Traits(cheap=True)
+    _traits = Traits(cheap=True, scheme_blocks=4)
 
     def __init__(self, logits: ArrayLike, temperature: ArrayLike, *, hard: bool = False) -> None:
         self.hard = bool(hard)

@@ -53,7 +53,7 @@ def _tolerance(dtype: np.dtype) -> float:
 class TabulatedPmf(Tabulated):
     """Cell i holds edges[i] <= k < edges[i + 1]. `u_error` is the cdf's error, measured at set-up."""
 
-    _traits = Traits(row_blocks=4)
+    _traits = Traits(row_blocks=4, scheme_blocks=4)
     _kind = COUNTS
     _name = "from_log_pmf"
     _source: Function

@@ -59,7 +59,6 @@ class GridHistogram(Distribution):
 
     _kind = CONTINUOUS
     # Gathering a position's grid would cost far more than a draw, and each block would sum it again.
-    _traits = property(lambda self: Traits(cheap=True, uniforms=len(self._cells)))  # type: ignore[assignment]
     counts: Array
 
     def __init__(self, counts: ArrayLike | Nested, edges: Sequence[ArrayLike | Nested]) -> None:
@@ -99,6 +98,10 @@ class GridHistogram(Distribution):
 
     def _weights(self) -> Array:
         return self.counts.reshape((*self.counts.shape[: -len(self._cells)], math.prod(self._cells)))
+
+    @property
+    def _traits(self) -> Traits:  # type: ignore[override]
+        return Traits(cheap=True, scheme_blocks=4, uniforms=len(self._cells))
 
     @property
     def event_shape(self) -> Shape:

@@ -96,7 +96,7 @@ class BrownianMotion(Irregular, Distribution):
 
     @property
     def _traits(self) -> Traits:  # type: ignore[override]
-        return Traits(uniforms=self.event_shape[0], row_blocks=4)
+        return Traits(uniforms=self.event_shape[0], row_blocks=4, scheme_blocks=4)
 
     def _has_atom(self) -> Array:
         return is_zero(self.volatility)

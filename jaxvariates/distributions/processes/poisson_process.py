@@ -91,7 +91,7 @@ class PoissonProcess(Fallible, Distribution):
 
     @property
     def _traits(self) -> Traits:  # type: ignore[override]
-        return Traits(uniforms=self.capacity + 1, row_blocks=6)
+        return Traits(uniforms=self.capacity + 1, row_blocks=6, scheme_blocks=6)
 
     def _support(self) -> Pair:
         return 0.0, math.inf

@@ -1,6 +1,7 @@
 """The law of a sum is right to 1% of each tail, light or heavy, or it is an error."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -95,3 +96,28 @@ def test_a_heavy_tail_differentiates():
 def test_a_bad_random_count_is_the_one_cause_named(key):
     with pytest.raises(ValueError, match=r"^Sum: a random count must lie in \[0, 2\^24\], but got -1\.$"):
         jv.Sum(jv.Normal(), count=jv.DiscreteUniform(-1, 3)).sample(key, 100)
+
+
+@pytest.mark.slow
+def test_a_number_among_the_terms_shifts_the_sum_exactly():
+    shifts = np.float32([1.5, -100])
+    make = lambda shifts: jv.Sum([shifts, jv.Exponential()], count=2)
+    x, reference = 2 * shifts + np.float32([[0.01], [2]]), stats.gamma(2, 2 * shifts)
+    np.testing.assert_allclose(make(shifts).cdf(x), reference.cdf(x), rtol=1e-3)
+    np.testing.assert_allclose(make(shifts).quantile(0.3), reference.ppf(0.3), atol=1e-4)
+    slopes = jax.grad(lambda shifts: make(shifts).cdf(x[1]).sum())(shifts)
+    np.testing.assert_allclose(slopes, -2 * reference.pdf(x[1]), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("function", ["cdf", "log_prob"])
+def test_reverse_mode_in_the_bulk(function):
+    """Two exponentials with rates r and 2."""
+    exact = {
+        "cdf": lambda x, r: 1 - (2 * jnp.exp(-r * x) - r * jnp.exp(-2 * x)) / (2 - r),
+        "log_prob": lambda x, r: jnp.log(2 * r / (2 - r) * (jnp.exp(-r * x) - jnp.exp(-2 * x))),
+    }[function]
+    found = lambda x, r: getattr(jv.Sum([jv.Exponential(r), jv.Exponential(2.0)]), function)(x)
+    np.testing.assert_allclose(
+        jax.grad(found, (0, 1))(2.0, 1.0), jax.grad(exact, (0, 1))(2.0, 1.0), rtol=0.01
+    )
