@@ -21,6 +21,13 @@ FAMILIES = [
     ("Poisson", (4.0,), (1, 9)),
     ("Binomial", (1000, 0.3), None),
 ]
+# The families whose tables take longest to solve for.
+COSTLY_TAILS = [
+    ("VonMises", (0.5, 4.0)),
+    ("Zipf", (2.0,)),
+    ("Hypergeometric", (300, 700, 100)),
+    ("NoncentralChiSquared", (3.0, 2.0)),
+]
 # SciPy's quantile and cdf, as functions of the argument and then our parameters.
 IN_SCIPY: dict[str, tuple[Callable, Callable]] = {
     "Gamma": (lambda p, a: special.gammaincinv(a, p), lambda x, a: special.gammainc(a, x)),
@@ -82,5 +89,26 @@ def rows() -> Iterator[Row]:
                 lambda n=name, f=function, p=parameters: _beside_scipy(n, f, _varied(p)),
                 {"SciPy": 1.5},
             )
+    for name, parameters in COSTLY_TAILS:
+        yield beside_normal(
+            f"{name}({', '.join(f'{p:g}' for p in parameters)}), inversion",
+            lambda key, *p, name=name: getattr(jv, name)(*p).sample(key, N, scheme="inversion"),
+            *parameters,
+        )
+    yield beside_normal(
+        "Gamma(2.5), sobol in 5 dimensions",
+        lambda key, a: jv.Gamma(a).sample(key, (N // 5, 5), scheme="sobol"),
+        2.5,
+    )
+    yield beside_normal(
+        "a batch of 4 gammas, sobol",
+        lambda key, a: jv.Gamma(a).sample(key, N // 4, scheme="sobol"),
+        np.float32([0.5, 1, 2.5, 9]),
+    )
+    yield beside_normal(
+        "a mixture of 2 normals, inversion",
+        lambda key, loc: jv.Mixture([1, 2], jv.Normal(loc)).sample(key, N, scheme="inversion"),
+        np.float32([0, 3]),
+    )
     yield Row(SHARED, "StudentT(5).quantile", lambda: _beside_scipy("StudentT", "quantile", (5.0,)))
     yield Row(BY_POSITION, "truncated_normal", _truncated_normals, {"jax.random": 1})

@@ -1,5 +1,6 @@
 """Time contenders in turns, so that a noisy machine treats them alike."""
 
+import contextlib
 import dataclasses
 import importlib
 import os
@@ -110,9 +111,12 @@ def _on_one_core(call: Callable[[], Any]) -> float:
             if os.path.exists(f"/proc/self/task/{thread}"):
                 os.sched_setaffinity(thread, allowed)
 
+    # LAPACK's own threads would spin while they wait for each other on the one core.
+    pools = optional("threadpoolctl")
     pin({min(cores)})
     try:
-        return seconds(call)[0]
+        with pools.threadpool_limits(1) if pools else contextlib.nullcontext():
+            return seconds(call)[0]
     finally:
         pin(cores)
 

@@ -24,7 +24,7 @@ CALLS = 200
 
 
 def _pattern(pattern: str, name: str) -> dict[str, Contender]:
-    def contender(sampler: Callable) -> Contender:
+    def contender(sampler: Callable, size: int) -> Contender:
         keys = jax.random.split(KEY, 10**5 if pattern == "vmap" else 10**4)
         if pattern == "vmap":
             return jitted(
@@ -40,10 +40,17 @@ def _pattern(pattern: str, name: str) -> dict[str, Contender]:
                 *SAMPLERS[name],
                 size=len(keys),
             )
+        if pattern == "rows":
+            columns = [np.full(3, p, np.float32) for p in SAMPLERS[name]]
+            return jitted(lambda key, *p: sampler(key, *p, shape=(size // 3, 3)), *columns, size=size)
         call = jitted(lambda key, *p: sampler(key, *p, shape=(1000,)), *SAMPLERS[name]).prepare()
         return plain(lambda: [call() for _ in range(CALLS)], size=1000 * CALLS)
 
-    return {OURS: contender(getattr(jv.random, name)), "jax.random": contender(getattr(jax.random, name))}
+    fewer = N // 10 if SAMPLERS[name] and not on_accelerator() else N
+    return {
+        OURS: contender(getattr(jv.random, name), N),
+        "jax.random": contender(getattr(jax.random, name), fewer),
+    }
 
 
 def _eager() -> dict[str, Contender]:
@@ -86,6 +93,7 @@ def rows() -> Iterator[Row]:
         ("vmap", "one draw a key under vmap"),
         ("scan", "one draw a step of scan"),
         ("small", "1,000 draws under jit"),
+        ("rows", "rows of three"),
     ):
         for name in SAMPLERS:
             yield Row(

@@ -237,7 +237,12 @@ def over_batch(node: Node, function: Callable, *arrays: Any, event_rank: int = 0
 
 def for_each(node: Node, function: Callable) -> Any:
     """function(one unbatched node) for each batch element."""
-    return over_batch(node, lambda one, _: function(one), jnp.zeros(()))
+
+    def with_unit_axes(one: Node, share: Array) -> Any:
+        """The share has the batch's axes of length one, which are not mapped over."""
+        return jax.tree.map(lambda y: jnp.reshape(y, share.shape + jnp.shape(y)), function(one))
+
+    return over_batch(node, with_unit_axes, jnp.zeros(()))
 
 
 def batch_placement(node: Node, *points: tuple[Any, int]) -> Placement:
