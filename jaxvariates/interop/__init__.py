@@ -6,8 +6,9 @@ from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.interop.numpyro_sources import from_numpyro
 from jaxvariates.interop.patch import patch_jax_random
 from jaxvariates.interop.scipy_sources import from_scipy
+from jaxvariates.interop.scipy_targets import to_scipy
 
-__all__ = ["from_numpyro", "from_scipy", "patch_jax_random", "to_numpyro"]
+__all__ = ["from_numpyro", "from_scipy", "patch_jax_random", "to_numpyro", "to_scipy"]
 
 
 def to_numpyro(d: Distribution) -> Any:
