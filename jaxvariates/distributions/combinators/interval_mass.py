@@ -1,6 +1,7 @@
 """The probability of an interval, even where a difference of two cdf values would cancel."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,35 +10,80 @@ from jax import Array, lax
 from jaxvariates.core import safe
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.distributions.combinators.mixture import Mixture
+from jaxvariates.distributions.edges import WithLimits
+from jaxvariates.distributions.family import is_family
 from jaxvariates.jaxtools.arrays import leading
 from jaxvariates.jaxtools.control import where_needed
-from jaxvariates.jaxtools.dtypes import by_width, count_dtype, is_integer, saturate
-from jaxvariates.numerics.elementary import log, log_subtract, log_sum, masked_log
-from jaxvariates.numerics.quadrature import gauss_legendre, scaled_nodes
+from jaxvariates.jaxtools.dtypes import by_width, count_dtype, eps, is_integer, saturate
+from jaxvariates.numerics.elementary import exp, log, log_subtract, log_sum, masked_log
+from jaxvariates.numerics.quadrature import gauss_legendre, scaled_nodes, weighted_sum
 from jaxvariates.numerics.tail_probability import Tails
 
 # A difference of tails that keeps less than this share of them has lost too many digits.
 LOG_CANCELLATION = math.log(1 / 32)
 # Up to this many counts are summed one by one, and a longer run is sampled at this many.
 _COUNTS = 32
-# How much the log-density may vary over an interval for such a sample, and for Gauss's rule, to serve.
-_SMOOTH_COUNTS, _SMOOTH_DENSITY = 1e-2, 0.2
+# How much the log-density may vary over an interval for such a sample, Gauss's rule, and the longer
+# rule around a kink to serve.
+_SMOOTH_COUNTS, _SMOOTH_DENSITY, _SMOOTH_SIDES = 1e-2, 0.2, 1.0
+# A jump or a kink shows as a misfit of the nodes' polynomial this near the ends. Gauss's rule is then off
+# by about this share of the misfit.
+_CHECKS, _MISFIT_SHARE = np.array([0.001, 0.999]), 0.05
 
 
-def _local_mass(dist: Distribution, a: Array, b: Array) -> Array:
-    """The log mass of a short (a, b] from the density; NaN where that varies too much."""
+def _rule_for_counts(dist: Distribution, a: Array, b: Array) -> Array:
+    width, steps = (b - a).astype(dist._real), leading(np.arange(_COUNTS), a)
+    stride = jnp.maximum(width / _COUNTS, 1)
+    values = safe.log_density(dist, a + 1 + jnp.floor((steps + 0.5) * stride).astype(a.dtype))
+    usable = (width <= _COUNTS) | _is_level(values, _SMOOTH_COUNTS)
+    return jnp.where(usable, log_sum(values + jnp.where(steps < width, log(stride), -jnp.inf)), jnp.nan)
+
+
+def _rule_around(dist: Distribution, kink: Array, a: Array, b: Array) -> Array:
+    """Gauss's rule on either side of a kink, in the root of the distance from it, which smooths a cusp."""
+    roots, weights = gauss_legendre(by_width(a, 8, 24))
+    centre = jnp.where(kink <= a, a, jnp.where(kink >= b, b, kink))
+    sides = jnp.stack([a - centre, b - centre])
+    # An empty side looks elsewhere, since the density may have no derivative at the kink.
+    points = jnp.where(sides == 0, 0.5 * (a + b), centre + scaled_nodes(roots**2, sides))
+    values, lengths = safe.log_density(dist, points), scaled_nodes(2 * roots * weights, jnp.abs(sides))
+    values, log_weights = (x.reshape((-1, *a.shape)) for x in (values, masked_log(lengths)))
+    return jnp.where((b <= a) | _is_level(values, _SMOOTH_SIDES), log_sum(values + log_weights), jnp.nan)
+
+
+def _gauss_rule(dist: Distribution, a: Array, b: Array, rounding: Array | None) -> Array:
+    """Given the `rounding` of the alternative, it is used only where it seems to do better than that."""
+    nodes, weights = gauss_legendre(by_width(a, 4, 8))
+    checks = np.zeros(0) if rounding is None else _CHECKS
+    found = safe.log_density(dist, a + scaled_nodes(np.append(nodes, checks), b - a))
+    values = found[: len(nodes)]
+    usable = _is_level(values, _SMOOTH_DENSITY)
+    if rounding is not None:
+        extrapolation = np.vander(checks, len(nodes)) @ np.linalg.inv(np.vander(nodes))
+        changes = lax.stop_gradient(found - found[0])
+        for row, change in zip(extrapolation, changes[len(nodes) :], strict=True):
+            usable &= _MISFIT_SHARE * jnp.abs(weighted_sum(row, changes[: len(nodes)]) - change) <= rounding
+    return jnp.where(usable | (b <= a), log_sum(values + masked_log(scaled_nodes(weights, b - a))), jnp.nan)
+
+
+def _is_level(log_densities: Array, most: float) -> Array:
+    return jnp.ptp(lax.stop_gradient(log_densities), axis=0) < most
+
+
+def _local_mass(dist: Distribution, a: Array, b: Array, rounding: Array) -> Array:
+    """The log mass of a short (a, b] from the density; NaN where that is too uneven.
+
+    `rounding` is the relative error of the difference of tails that it would replace.
+    """
     if dist._kind.is_integer:
-        width, steps = (b - a).astype(dist._real), leading(np.arange(_COUNTS), a)
-        stride = jnp.maximum(width / _COUNTS, 1)
-        values = safe.log_density(dist, a + 1 + jnp.floor((steps + 0.5) * stride).astype(a.dtype))
-        log_weights, exact = jnp.where(steps < width, log(stride), -jnp.inf), width <= _COUNTS
-        smooth = _SMOOTH_COUNTS
-    else:
-        nodes, weights = (scaled_nodes(part, b - a) for part in gauss_legendre(by_width(a, 4, 8)))
-        values, log_weights = safe.log_density(dist, a + nodes), masked_log(weights)
-        exact, smooth = b <= a, _SMOOTH_DENSITY
-    usable = exact | (jnp.ptp(lax.stop_gradient(values), axis=0) < smooth)
-    return jnp.where(usable, log_sum(values + log_weights), jnp.nan)
+        return _rule_for_counts(dist, a, b)
+    if not is_family(dist):  # It may have jumps and kinks anywhere.
+        return _gauss_rule(dist, a, b, rounding)
+    family: Any = dist._regular() if isinstance(dist, WithLimits) else dist
+    if hasattr(family, "_landmarks"):
+        [kink] = family._landmarks(None)
+        return _rule_around(dist, kink, a, b)
+    return _gauss_rule(dist, a, b, None)
 
 
 def _mass_from_tails(dist: Distribution, a: Array, b: Array, at_a: Tails, at_b: Tails) -> Array:
@@ -49,7 +95,8 @@ def _mass_from_tails(dist: Distribution, a: Array, b: Array, at_a: Tails, at_b: 
     cancelled = (mass < larger + LOG_CANCELLATION) & jnp.isfinite(a) & jnp.isfinite(b)
 
     def locally() -> Array:
-        local = _local_mass(dist, *(jnp.where(cancelled, end, 0) for end in (a, b)))
+        rounding = lax.stop_gradient(eps(mass) * (1 - larger) * exp(larger - mass))
+        local = _local_mass(dist, *(jnp.where(cancelled, end, 0) for end in (a, b)), rounding)
         return jnp.where(jnp.isnan(local), mass, local)
 
     return where_needed(cancelled, locally, mass)
