@@ -96,7 +96,7 @@ def _mass_from_tails(dist: Distribution, a: Array, b: Array, at_a: Tails, at_b: 
 
     def locally() -> Array:
         rounding = lax.stop_gradient(eps(mass) * (1 - larger) * exp(larger - mass))
-        local = _local_mass(dist, *(jnp.where(cancelled, end, 0) for end in (a, b)), rounding)
+        local = _local_mass(dist, jnp.where(cancelled, a, 0), jnp.where(cancelled, b, 0), rounding)
         return jnp.where(jnp.isnan(local), mass, local)
 
     return where_needed(cancelled, locally, mass)
