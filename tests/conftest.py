@@ -1,5 +1,6 @@
 """Every test runs under strict dtype and rank promotion."""
 
+import itertools
 import os
 import tempfile
 
@@ -60,3 +61,14 @@ def _release_compiled_code():
     """Each compiled program maps memory, and a process may hold only so many mappings."""
     yield
     jax.clear_caches()
+
+
+_finished = itertools.count(1)
+
+
+@pytest.fixture(autouse=True)
+def _release_within_a_long_module():
+    """With its slow tests, one module alone would pass that limit."""
+    yield
+    if next(_finished) % 64 == 0:
+        jax.clear_caches()
