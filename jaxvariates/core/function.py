@@ -19,9 +19,10 @@ from jaxvariates.core import log_domain, log_slope, marks
 from jaxvariates.core.checks import check_dtype
 from jaxvariates.core.stand_ins import STAND_INS
 from jaxvariates.jaxtools.arithmetic import with_stand_ins
-from jaxvariates.jaxtools.arrays import Shape, on_flat
+from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.autodiff import with_derivative_of
 from jaxvariates.jaxtools.dtypes import by_width, convert, count_dtype, is_float, real_dtype
+from jaxvariates.jaxtools.groups import on_flat
 from jaxvariates.jaxtools.nodes import Unbatched, over_batch
 from jaxvariates.jaxtools.program import Program, all_steps, trace
 

@@ -1,10 +1,8 @@
 """Array types, axes, and lookups by position."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -60,10 +58,3 @@ def matches_rows(x: Array, rows: Array, event_rank: int) -> Array:
     """Whether x equals each of the rows, which run along the axis before the event's."""
     axes = tuple(range(-event_rank, 0))
     return jnp.all(jnp.expand_dims(x, axes[0] - 1) == rows, axis=axes)
-
-
-def on_flat(function: Callable[[Array], Any], x: Array, event_rank: int = 0) -> Any:
-    """Map a function of one point over all the leading axes of x."""
-    shape = x.shape[: x.ndim - event_rank]
-    results = jax.vmap(function)(x.reshape((math.prod(shape), *x.shape[len(shape) :])))
-    return jax.tree.map(lambda y: y.reshape(shape + y.shape[1:]), results)

@@ -6,7 +6,8 @@ partitions a gather or a scatter within such groups with no communication.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax import Array, lax
 from jax.sharding import AxisType
 
 from jaxvariates.jaxtools.arrays import Shape, lookup, take, trailing
+from jaxvariates.jaxtools.tracing import is_symbolic
 
 
 def devices_in_reach() -> int:
@@ -155,3 +157,12 @@ def lookup_at(table: Array, shape: Shape, positions: Positions, column: Array) -
     rows, index = _grouped(table, shape, positions, 1)
     flat = rows.reshape((*rows.shape[:-2], 1, -1)) if rows.ndim > 2 else rows.ravel()
     return lookup(flat, index * table.shape[-1] + column)
+
+
+def on_flat(function: Callable[[Array], Any], x: Array, event_rank: int = 0) -> Any:
+    """Map a function of one point over all the leading axes of x, flattened as far as sharding allows."""
+    shape = x.shape[: x.ndim - event_rank]
+    groups = Groups(shape, (1,) * len(shape)) if len(shape) < 2 or is_symbolic(shape) else Groups.of(shape)
+    for _ in range(len(groups.axes) + 1):
+        function = jax.vmap(function)
+    return jax.tree.map(groups.join, function(groups.split(x, event_rank)))

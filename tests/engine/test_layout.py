@@ -68,7 +68,7 @@ def test_short_rows_change_no_value(case, key):
 
 
 @pytest.mark.parametrize("scheme", ["inversion", "antithetic", "sobol", "latin_hypercube"])
-@pytest.mark.parametrize("shape", [(ODD,), (3001, 3), pytest.param((2, 1500, 3), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("shape", [(ODD,), (3001, 3), pytest.param((4, 1000, 3), marks=pytest.mark.slow)])
 def test_no_arrangement_changes_a_scheme(scheme, shape, key, monkeypatch):
     scale = np.random.default_rng(0).uniform(1, 2, shape[1:]).astype(np.float32)
     sample = schemes.Sample(schemes.Design(scheme, shape[0]), Stream.of(key), None, shape)

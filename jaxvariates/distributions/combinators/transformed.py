@@ -18,8 +18,9 @@ from jaxvariates.core.safe import inside_support, lacks
 from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.distributions.combinators.mapped import Mapped
 from jaxvariates.engine.stream import Stream
-from jaxvariates.jaxtools.arrays import Pair, Shape, on_flat
+from jaxvariates.jaxtools.arrays import Pair, Shape
 from jaxvariates.jaxtools.dtypes import convert, count_dtype, fail_unless, has_failed, is_float
+from jaxvariates.jaxtools.groups import on_flat
 from jaxvariates.jaxtools.nodes import for_each, over_batch
 from jaxvariates.numerics import moments
 from jaxvariates.numerics.elementary import log

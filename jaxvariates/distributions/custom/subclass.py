@@ -22,8 +22,9 @@ from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.distributions.custom.cdf_law import CdfLaw
 from jaxvariates.distributions.custom.quantile_law import QuantileLaw
 from jaxvariates.engine.stream import Stream, as_key
-from jaxvariates.jaxtools.arrays import Pair, on_flat
+from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import is_float, is_integer
+from jaxvariates.jaxtools.groups import on_flat
 from jaxvariates.jaxtools.nodes import Node, over_batch
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import masked_log
