@@ -27,9 +27,10 @@ from jaxvariates.algorithms.marsaglia_tsang import standard_gamma
 from jaxvariates.algorithms.michael_schucany_haas import two_roots_inverse_gaussian
 from jaxvariates.engine.batching import positionwise
 from jaxvariates.engine.stream import Stream
+from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.control import fori_loop, where_needed
 from jaxvariates.jaxtools.dtypes import by_width
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.fusion import across_few, keep_fused
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import exp, expm1, polynomial
 
@@ -39,6 +40,8 @@ _MOST_JUMPS = 16
 # In float32 and float64: with more jumps, so many gamma terms are drawn if z is below this. Above it, the
 # whole law is that close to an inverse Gaussian.
 _TERMS, _TERMS_BELOW = (3, 20), (7.0, 11.5)
+# They are drawn so many at a time, since each draw makes an accelerator wait.
+_TERMS_TOGETHER = 3, 4
 # The series for the other terms' cumulants then reaches rounding.
 _SERIES_TERMS = 22
 # An accelerator makes room for the first of these, or else the second, which a count passes once in 10^30.
@@ -138,13 +141,17 @@ def polya_gamma(stream: Stream, b: Array, z: Array) -> Array:
         scale = 1.5 * sums[1] * (sums[1] / sums[2])
         rest = two_roots_inverse_gaussian(stream.child(3), jnp.ones_like(mean), b * scale * (scale / sums[1]))
 
-        def add_term(k: Array, total: Array) -> Array:
-            return total + standard_gamma(stream.child(4).fold(k), b).value / _rate(k.astype(z.dtype), z)
+        together = by_width(z, *_TERMS_TOGETHER)
+
+        def add_terms(turn: Array, total: Array) -> Array:
+            k = turn * together + trailing(jnp.arange(together, dtype=jnp.int32), len(stream.shape))
+            gammas = standard_gamma(stream.child(4).repeated(together).fold(k), b).value
+            return total + across_few(jnp.add, gammas / _rate(k.astype(z.dtype), z))
 
         later = b * (sums[0] + scale * (rest - 1))
         return where_needed(
             many & (z < by_width(z, *_TERMS_BELOW)),
-            lambda: later + fori_loop(by_width(z, *_TERMS), add_term, jnp.zeros_like(later)),
+            lambda: later + fori_loop(by_width(z, *_TERMS) // together, add_terms, jnp.zeros_like(later)),
             later,
         )
 
