@@ -33,6 +33,7 @@ from jaxvariates.jaxtools.autodiff import pointwise
 from jaxvariates.jaxtools.dtypes import convert
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.covariance_root import ASYMMETRY_ALLOWED, diagonal_of, outer_square, square_root
+from jaxvariates.numerics.elementary import rsqrt
 from jaxvariates.numerics.tail_probability import UNRESOLVED, TailProbability
 
 
@@ -97,7 +98,7 @@ class GaussianCopula(NormalScores):
 
     def _unit_correlation(self) -> Array:
         """A diagonal that rounding has moved off 1 would stretch the marginals."""
-        return self.correlation * outer_square(diagonal_of(self.correlation) ** -0.5)
+        return self.correlation * outer_square(rsqrt(diagonal_of(self.correlation)))
 
     def _explain(self) -> str | None:
         return explain_singular(self.correlation, "correlation")
