@@ -11,7 +11,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,7 +21,7 @@ from jaxvariates.jaxtools.control import by_platform, fori_loop
 from jaxvariates.jaxtools.dtypes import by_width, count_dtype
 from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.groups import Groups, Positions, gather
-from jaxvariates.jaxtools.nodes import event_ranks, map_leaves, take_positions
+from jaxvariates.jaxtools.nodes import count_tables, map_leaves, take_positions
 from jaxvariates.jaxtools.tracing import is_symbolic
 from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.interpolated_quantile import InterpolatedQuantile
@@ -86,7 +85,8 @@ def _solve_many(
     # A loop over the laws would gather those that lie on other devices.
     if tabulate and packed.size >= MANY * math.prod(batch) and not Groups.of(batch).axes:
         return by_platform(lambda: _by_tables(solver_for, law, packed, batch), whole)
-    if packed.size <= _WHOLE_UP_TO or (not tabulate and _has_tables_by_position(law)):
+    # A chunk would have to copy a whole table for each of its positions.
+    if packed.size <= _WHOLE_UP_TO or (not tabulate and count_tables(law) > 1):
         return whole()
 
     def in_chunks() -> Array:
@@ -105,12 +105,6 @@ def _blank(law: Distribution, packed: Array) -> Array:
 
 def _event(leaf: Array, rank: int) -> Array:
     return jnp.reshape(leaf, jnp.shape(leaf)[jnp.ndim(leaf) - rank :])
-
-
-def _has_tables_by_position(law: Distribution) -> bool:
-    """Whether a chunk would have to copy a whole vector of parameters for each of its positions."""
-    pairs = zip(jax.tree.leaves(law), event_ranks(law), strict=True)
-    return any(rank and math.prod(jnp.shape(leaf)[:-rank]) > 1 for leaf, rank in pairs)
 
 
 def _by_tables(solver_for: Callable[[Any], Solver], law: Distribution, packed: Array, batch: Shape) -> Array:

@@ -36,7 +36,6 @@ from jaxvariates.distributions.discrete.geometric import Geometric
 from jaxvariates.distributions.discrete.poisson import Poisson
 from jaxvariates.distributions.discrete.trials import Trials
 from jaxvariates.distributions.edges import WithLimits, is_zero
-from jaxvariates.distributions.multivariate.correlated_normals import lower_inverse
 from jaxvariates.distributions.multivariate.dirichlet import Dirichlet
 from jaxvariates.distributions.multivariate.multinomial import Multinomial
 from jaxvariates.distributions.multivariate.multivariate_normal import MultivariateNormal
@@ -53,6 +52,7 @@ from jaxvariates.numerics.gamma_information import (
     gamma_rest_divergence,
 )
 from jaxvariates.numerics.tail_probability import TailProbability
+from jaxvariates.numerics.triangles import lower_inverse
 
 
 def _normal(gap: Array, first: Array, second: Array) -> Array:

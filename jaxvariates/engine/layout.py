@@ -15,7 +15,7 @@ from jaxvariates.jaxtools.arrays import with_rank
 from jaxvariates.jaxtools.control import fori_loop, traced_once
 from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.groups import Groups
-from jaxvariates.jaxtools.nodes import Node, event_ranks, map_leaves
+from jaxvariates.jaxtools.nodes import Node, count_tables, map_leaves
 
 _TILE = 512
 # Shorter vectors gain less from tiling than the padding costs.
@@ -50,27 +50,36 @@ def _in_tiles(draw: Draw, dist: Node, stream: Stream) -> Array:
     return x.reshape((-1, *x.shape[2:]))[: stream.size]
 
 
-def _has_short_rows(dist: Node, stream: Stream) -> bool:
+def _is_awkward(dist: Node, stream: Stream, cheap: bool) -> bool:
     """Whether `_longest_axis_last` pays. It would not if it had to copy a table for each row."""
-    if stream.size <= _TILE_ABOVE or not 1 < stream.shape[-1] < _SHORT_ROW < max(stream.shape):
+    if stream.size <= _TILE_ABOVE or len(stream.shape) < 2 or count_tables(dist) > _SHORT_ROW:
         return False
-    if stream.shape[-1] % _VECTOR == 0:
-        return False
-    leaves = zip(jax.tree.leaves(dist), event_ranks(dist), strict=True)
-    return not any(rank and math.prod(jnp.shape(leaf)[:-rank]) > _SHORT_ROW for leaf, rank in leaves)
+    row = stream.shape[-1]
+    has_short_rows = 1 < row < _SHORT_ROW < max(stream.shape) and row % _VECTOR > 0
+    return has_short_rows or (_is_odd(stream) and not cheap)
+
+
+def _is_odd(stream: Stream) -> bool:
+    """Whether it would be an odd vector if a sampler flattened it, and no device would mind padding."""
+    return stream.size % 2 == 1 and not Groups.of(stream.shape).axes
 
 
 def _longest_axis_last(draw: Draw, dist: Node, stream: Stream) -> Array:
-    """XLA on a CPU vectorises along the last axis, so a short one takes up to eight times as long."""
-    axis, last = int(np.argmax(stream.shape)), len(stream.shape) - 1
+    """XLA on a CPU vectorises along the last axis, so a short one takes up to eight times as long.
+
+    An odd number of positions is padded along that axis, for the reason that `_in_tiles` has.
+    """
+    axis, last, spare = int(np.argmax(stream.shape)), len(stream.shape) - 1, int(_is_odd(stream))
 
     def turn(leaf: Array, event_rank: int = 0) -> Array:
         if jnp.ndim(leaf) == event_rank:
             return leaf
-        return jnp.moveaxis(with_rank(leaf, last + 1 + event_rank), axis, last)
+        leaf = jnp.moveaxis(with_rank(leaf, last + 1 + event_rank), axis, last)
+        padding = [(0, 0)] * last + [(0, spare)] + [(0, 0)] * event_rank
+        return jnp.pad(leaf, padding, mode="edge") if spare and leaf.shape[last] > 1 else leaf
 
     order = [*range(axis), *range(axis + 1, last + 1), axis]
-    shape = tuple(stream.shape[i] for i in order)
+    shape = tuple(stream.shape[i] + spare * (i == axis) for i in order)
     own, turned = jax.tree.map(turn, stream), map_leaves(dist, turn)
     if stream.index is None:  # Counted in place, since XLA would store them to transpose them.
         strides = [math.prod(stream.shape[i + 1 :]) for i in order]
@@ -80,7 +89,8 @@ def _longest_axis_last(draw: Draw, dist: Node, stream: Stream) -> Array:
                 for i, stride in enumerate(strides)
             )
         )
-    return jnp.moveaxis(materialize(lambda: draw(turned, own.replace(shape=shape))), last, axis)
+    x = materialize(lambda: draw(turned, own.replace(shape=shape)))
+    return jnp.moveaxis(lax.slice_in_dim(x, 0, stream.shape[axis], axis=last), last, axis)
 
 
 def _in_row_blocks(draw: Draw, dist: Node, stream: Stream, size: int) -> Array:
@@ -147,18 +157,16 @@ def _share(stream: Stream) -> int:
 
 def arranged(draw: Draw, dist: Node, stream: Stream, event_size: int, blocks: int, cheap: bool) -> Array:
     """draw(dist, stream). On a CPU a large sample takes at least `blocks` blocks; a `cheap` one, none."""
-    inner = partial(_longest_axis_last, draw) if _has_short_rows(dist, stream) else draw
-    on_cpu: Any = None if inner is draw else partial(inner, dist)
+
+    def inner(dist: Node, stream: Stream) -> Array:
+        return (partial(_longest_axis_last, draw) if _is_awkward(dist, stream, cheap) else draw)(dist, stream)
+
+    on_cpu: Any = partial(inner, dist) if _is_awkward(dist, stream, cheap) else None
     if stream.index is None:
         if blocks > 1 and stream.size * event_size > ROW_BLOCK // 2 and stream.shape:
             on_cpu = partial(_in_row_blocks, inner, dist, size=min(ROW_BLOCK, _share(stream) // blocks + 2))
         elif _share(stream) > 4 * ROW_BLOCK and not cheap:
             on_cpu = partial(_in_row_blocks, inner, dist, size=ROW_BLOCK)
-        elif (
-            len(stream.shape) == 1
-            and stream.size % 2
-            and stream.size > _TILE_ABOVE
-            and _share(stream) == stream.size
-        ):
+        elif len(stream.shape) == 1 and stream.size > _TILE_ABOVE and _is_odd(stream):
             on_cpu = partial(_in_tiles, draw, dist)
     return _by_platform(draw, dist, stream, on_cpu, cheap)

@@ -167,6 +167,12 @@ def event_ranks(node: Node) -> list[int]:
     return jax.tree.leaves(map_leaves(node, lambda _, rank: rank))
 
 
+def count_tables(node: Any) -> int:
+    """The most vectors or matrices that any one of its leaves holds."""
+    leaves = zip(jax.tree.leaves(node), event_ranks(node), strict=True)
+    return max((math.prod(jnp.shape(leaf)[:-rank]) for leaf, rank in leaves if rank), default=0)
+
+
 def batch_shapes(node: Node) -> list[Shape]:
     shapes: list[Shape] = []
     map_leaves(node, lambda x, rank: shapes.append(np.shape(x)[: np.ndim(x) - rank]))

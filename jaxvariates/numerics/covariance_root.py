@@ -152,11 +152,5 @@ def square_root(matrix: Array) -> Array:
     return where_needed(trailing(~definite, 2), of_singular, factor, costly=True)
 
 
-def solve_lower(factor: Array, right: Array, transposed: bool = False) -> Array:
-    """factor^-1 right, or factor^-T right, for matrices whose batches broadcast."""
-    solve = partial(lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transposed)
-    return jnp.vectorize(solve, signature="(d,d),(d,k)->(d,k)")(factor, right)
-
-
 def log_determinant(triangle: Array) -> Array:
     return jnp.sum(log(jnp.abs(diagonal_of(triangle))), axis=-1)

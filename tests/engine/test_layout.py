@@ -67,6 +67,20 @@ def test_short_rows_change_no_value(case, key):
     assert_same_draws(dist.sample(key, shape)[2000:], dist.sample(key, (1001, *shape[1:]), offset=2000))
 
 
+@pytest.mark.parametrize("batch", [(), (95,), (91, 1), (91, 95)])
+def test_an_odd_number_of_positions_changes_no_value_or_gradient(batch, key):
+    stream = Stream.of(key).skip(wide.constant(7), 95).replace(shape=(91, 95))
+    a = np.random.default_rng(0).uniform(0.5, 3, batch).astype(np.float32)
+
+    def run(draw):
+        total = numpy_promotion(lambda a: ((x := draw(jv.Gamma(a), stream)).sum(), x))
+        return jax.jit(jax.grad(total, has_aux=True))(a)
+
+    (slope, x), (plain_slope, plain) = run(draw_independent), run(lambda d, s: d._draw(s))
+    assert_same_draws(x, plain)
+    np.testing.assert_allclose(slope, plain_slope, rtol=1e-4)
+
+
 @pytest.mark.parametrize("scheme", ["inversion", "antithetic", "sobol", "latin_hypercube"])
 @pytest.mark.parametrize("shape", [(ODD,), (3001, 3), pytest.param((4, 1000, 3), marks=pytest.mark.slow)])
 def test_no_arrangement_changes_a_scheme(scheme, shape, key, monkeypatch):

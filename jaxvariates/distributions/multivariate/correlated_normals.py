@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
@@ -27,6 +27,7 @@ from jaxvariates.numerics.covariance_root import (
 )
 from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.tail_probability import TailProbability
+from jaxvariates.numerics.triangles import lower_inverse
 
 square_matrix = constraints.real.but(rank=2, safe=lambda x: np.eye(x.shape[-1]))
 
@@ -70,11 +71,6 @@ def normals_through(root: Array, z: Array) -> Array:
     They are not transposed first: XLA would fuse that with the hash, which then does not vectorise.
     """
     return jnp.moveaxis(jnp.einsum("...ij,j...->i...", root, z, precision="highest"), 0, -1)
-
-
-def lower_inverse(factor: Array) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
 def log_prob_by_triangle(factor: Array, x: Array) -> Array:

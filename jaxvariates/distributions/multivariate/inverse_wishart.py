@@ -9,7 +9,8 @@ from jax import Array
 from jaxvariates.distributions.multivariate.scatter_matrix import ScatterMatrix, gram
 from jaxvariates.jaxtools.arrays import Pair, trailing
 from jaxvariates.jaxtools.dtypes import tiny
-from jaxvariates.numerics.covariance_root import diagonal_of, outer_square, solve_lower
+from jaxvariates.numerics.covariance_root import diagonal_of, outer_square
+from jaxvariates.numerics.triangles import inverse_without_lapack, solve_lower
 
 
 def _reversed(triangle: Array) -> Array:
@@ -20,7 +21,7 @@ def _reversed(triangle: Array) -> Array:
 class InverseWishart(ScatterMatrix):
     """The law of the inverse of a Wishart matrix, whose own scale is the inverse of `scale_matrix`.
 
-    Drawn by Bartlett's decomposition, with one triangular solve. Draws are differentiable.
+    Drawn by Bartlett's decomposition, of which only the triangle is inverted. Draws are differentiable.
 
     Args:
         df: The degrees of freedom: any real number above the dimension less 1.
@@ -36,7 +37,8 @@ class InverseWishart(ScatterMatrix):
         # This keeps the factor finite, where its square overflows anyway.
         least = jnp.where(np.eye(self._size, dtype=bool), tiny(standard) ** 0.75, -jnp.inf)
         standard = jnp.maximum(standard, least)
-        return gram(solve_lower(_reversed(standard), root.mT, transposed=True).mT)
+        inverse = inverse_without_lapack(_reversed(standard))
+        return gram(jnp.einsum("...ij,...jk->...ik", root, inverse, precision="highest"))
 
     def _standard(self, root: Array, factor: Array) -> Array:
         return _reversed(solve_lower(factor, root))

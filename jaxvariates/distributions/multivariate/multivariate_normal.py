@@ -18,7 +18,6 @@ from jaxvariates.distributions.multivariate.correlated_normals import (
     check_length,
     explain_singular,
     log_prob_by_triangle,
-    lower_inverse,
     normals_through,
     semidefinite,
     square_matrix,
@@ -27,15 +26,10 @@ from jaxvariates.jaxtools.arrays import Nested, Pair, Shape
 from jaxvariates.jaxtools.dtypes import eps, fail_unless
 from jaxvariates.jaxtools.tracing import is_symbolic
 from jaxvariates.numerics import normal
-from jaxvariates.numerics.covariance_root import (
-    diagonal_of,
-    log_determinant,
-    solve_lower,
-    square_root,
-    times_vector,
-)
+from jaxvariates.numerics.covariance_root import diagonal_of, log_determinant, square_root, times_vector
 from jaxvariates.numerics.elementary import LOG_SQRT_2PI, log, rsqrt
 from jaxvariates.numerics.tail_probability import TailProbability
+from jaxvariates.numerics.triangles import UNTHREADED, inverse_without_lapack, lower_inverse, solve_lower
 
 
 class MultivariateNormal(NormalScores):
@@ -236,7 +230,8 @@ class _FromPrecision(MultivariateNormal):
     def _from_uniforms(self, u: TailProbability) -> Array:
         factor, z = jnp.linalg.cholesky(self.precision), normal.quantile(u)
         if not is_symbolic(z.shape) and z.size > 4 * factor.size:  # Many draws share one solve for each axis.
-            return self.loc + normals_through(lower_inverse(factor).mT, z)
+            invert = lower_inverse if len(z) <= UNTHREADED else inverse_without_lapack
+            return self.loc + normals_through(invert(factor).mT, z)
         return self.loc + solve_lower(factor, jnp.moveaxis(z, 0, -1)[..., None], transposed=True)[..., 0]
 
     def _log_prob(self, x: Array) -> Array:

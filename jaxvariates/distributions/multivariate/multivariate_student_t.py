@@ -19,7 +19,6 @@ from jaxvariates.distributions.multivariate.correlated_normals import (
     NormalScores,
     check_length,
     explain_singular,
-    lower_inverse,
     normals_through,
     semidefinite,
     square_matrix,
@@ -39,6 +38,7 @@ from jaxvariates.numerics.covariance_root import (
 from jaxvariates.numerics.elementary import LOG_SQRT_2PI, exp, log, log1p
 from jaxvariates.numerics.gamma_information import gamma_rest_slope, log_gamma_growth
 from jaxvariates.numerics.tail_probability import TailProbability
+from jaxvariates.numerics.triangles import lower_inverse
 
 # A factor is applied in two halves, each under the exponential of this, so that 0 is never multiplied by inf.
 _LARGEST_EXPONENT = 80, 700

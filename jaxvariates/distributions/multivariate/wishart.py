@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxvariates.distributions.multivariate.scatter_matrix import ScatterMatrix, gram
 from jaxvariates.jaxtools.arrays import Pair, trailing
-from jaxvariates.numerics.covariance_root import diagonal_of, outer_square, solve_lower
+from jaxvariates.numerics.covariance_root import diagonal_of, outer_square
+from jaxvariates.numerics.triangles import solve_lower
 
 
 class Wishart(ScatterMatrix):
