@@ -23,7 +23,7 @@ from jaxvariates.jaxtools.autodiff import has_tangent, is_perturbed, push_forwar
 from jaxvariates.jaxtools.dtypes import convert, count_dtype, saturate
 from jaxvariates.numerics import moments, normal, roots
 from jaxvariates.numerics.elementary import exp
-from jaxvariates.numerics.tail_probability import TailProbability
+from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
 if TYPE_CHECKING:
     from jaxvariates.core.distribution import Distribution
@@ -62,10 +62,15 @@ def _search(law: Distribution, u: TailProbability, guess: Callable | None, smoot
 
 
 def differentiable_quantile(
-    law: Distribution, u: TailProbability, guess: Callable | None = None, **options: bool
+    law: Distribution,
+    u: TailProbability,
+    guess: Callable | None = None,
+    smooth: bool = False,
+    tabulate: bool = False,
 ) -> Array:
     """`solve_quantile`, with derivatives where the law has a density and an error where it has an atom."""
-    x, message = solve_quantile(law, u, guess, **options), no_pathwise_gradient(f"{law._name} has atoms")
+    x = solve_quantile(law, u, guess, smooth, tabulate)
+    message = no_pathwise_gradient(f"{law._name} has atoms")
     if law._kind.has_atoms:
         return refuse_derivative(x, law, message)
     x = implicit_gradient(law, x, u)
@@ -74,11 +79,22 @@ def differentiable_quantile(
     return refuse_derivative(x, law, message, lambda inputs, _: inputs[0]._log_atom(inputs[1]) > -jnp.inf, x)
 
 
+def _moving_tails(law: Any, x: Array, tangent: Any) -> tuple[Tails, Tails, Array]:
+    """The tails at x, their tangents, and the log-density, which an optional hook finds with the tails."""
+    if not hasattr(law, "_tails_with_log_prob"):
+        return *push_forward(lambda law: safe.tails(law, x), (law,), (tangent,)), safe.log_density(law, x)
+    finite = safe.point(law, jnp.where(jnp.isfinite(x), x, 0))
+    (tails, log_density), (slopes, _) = push_forward(
+        lambda law: law._tails_with_log_prob(finite), (law,), (tangent,)
+    )
+    return tails, slopes, jnp.where(jnp.isfinite(x), log_density, -jnp.inf)
+
+
 def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     law, x = primals[0], _implicit(*primals)
-    (log_cdf, log_sf), slopes = push_forward(lambda law: safe.tails(law, x), (law,), tangents[:1])
+    (log_cdf, log_sf), slopes, log_density = _moving_tails(law, x, tangents[0])
     upper = log_sf < log_cdf
-    log_ratio = jnp.where(upper, log_sf, log_cdf) - safe.log_density(law, x)
+    log_ratio = jnp.where(upper, log_sf, log_cdf) - log_density
     regular = log_ratio < math.log(jnp.finfo(x.dtype).max)
     if has_atom(law) is not None:
         regular &= x > law._support()[0]  # An atom on the lower end stays there.

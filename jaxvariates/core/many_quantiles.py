@@ -19,7 +19,7 @@ from jaxvariates.engine import chunks
 from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.control import by_platform, fori_loop
 from jaxvariates.jaxtools.dtypes import by_width, count_dtype
-from jaxvariates.jaxtools.fusion import materialize
+from jaxvariates.jaxtools.fusion import materialize, stored
 from jaxvariates.jaxtools.groups import Groups, Positions, gather
 from jaxvariates.jaxtools.nodes import count_tables, map_leaves, take_positions
 from jaxvariates.jaxtools.tracing import is_symbolic
@@ -54,15 +54,19 @@ def solve(
     solver_for: Callable[[Any], Solver], law: Distribution, u: TailProbability, tabulate: bool
 ) -> Array:
     """The quantiles. `tabulate` suits a law whose density or mass is a formula."""
-    return solver_for(law).solve(u) if _are_few(u) else _solve_many(solver_for, law, u.packed(), tabulate)
+    if not _are_few(u):
+        return _solve_many(solver_for, law, u.packed(), tabulate)
+    # Or each of its readers would hash again.
+    return solver_for(law).solve(u if u.bits is None else TailProbability.unpacked(stored(u.packed())))
 
 
 def solve_symmetric(solver_for: Callable[[Any], Solver], law: Distribution, u: TailProbability) -> Array:
     """The quantiles of a law that is symmetric about 0, from a solver for its magnitude."""
+    packed = u.packed()  # As one array, so that its readers do not hash again.
     if _are_few(u):
-        size, upper = solver_for(law).solve(u.doubled()), u.upper
+        packed = stored(packed)
+        size, upper = solver_for(law).solve(TailProbability.unpacked(packed_doubled(packed))), packed < 0
     else:
-        packed = u.packed()  # It enters `materialize` as one array, so its readers do not hash again.
         doubled, upper = materialize(lambda: (packed_doubled(packed), packed < 0))
         size = _solve_many(solver_for, law, doubled, tabulate=True)
     return jnp.where(upper, size, -size)
@@ -100,7 +104,11 @@ def _solve_many(
 
 
 def _blank(law: Distribution, packed: Array) -> Array:
-    return jnp.zeros(packed.shape, count_dtype() if law._kind.is_integer else packed.dtype)
+    return jnp.zeros(packed.shape, _result_type(law, packed))
+
+
+def _result_type(law: Distribution, packed: Array) -> np.dtype:
+    return np.dtype(count_dtype() if law._kind.is_integer else packed.dtype)
 
 
 def _event(leaf: Array, rank: int) -> Array:
@@ -113,7 +121,7 @@ def _by_tables(solver_for: Callable[[Any], Solver], law: Distribution, packed: A
     front = jnp.moveaxis(packed, axes, range(len(axes)))
     rows = front.reshape((-1, *front.shape[len(axes) :]))
     # Each row of quantiles takes the place of its probabilities, bit for bit if they are counts.
-    dtype = _blank(law, packed).dtype
+    dtype = _result_type(law, packed)
     real = by_width(dtype, np.float32, np.float64)
     rows = lax.bitcast_convert_type(rows.astype(real), dtype)
 

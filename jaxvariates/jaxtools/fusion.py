@@ -42,3 +42,12 @@ def keep_in_loop(x: Array, counter: Array, size: int) -> Array:
     XLA hoists whatever depends only on x out of the loop and stores it, one array for each term.
     """
     return jnp.where(counter < 0, jnp.zeros((), x.dtype), x) if 8 * np.size(x) > size else x
+
+
+def stored(x: Array) -> Array:
+    """x, computed in a loop of its own on a CPU, however many others read it.
+
+    XLA would copy all the cheap arithmetic behind x into each of them, and compile every copy. It never
+    copies a division, and cannot see that this one is by 1.
+    """
+    return lax.div(x, lax.select(lax.ne(x, x), lax.full_like(x, 2), lax.full_like(x, 1)))

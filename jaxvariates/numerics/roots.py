@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxvariates.jaxtools.arrays import leading
 from jaxvariates.jaxtools.control import fori_loop, while_loop
 from jaxvariates.jaxtools.dtypes import by_width, eps, tiny
+from jaxvariates.jaxtools.fusion import stored
 from jaxvariates.numerics.elementary import exp, expm1, log
 from jaxvariates.numerics.rounding import neighbour
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
@@ -130,7 +131,7 @@ def solve_real(
         """Step in the log of the distance to a finite end, where tails are nearly straight."""
         from_high = jnp.isfinite(high) & (high - x < x - low)
         distance = jnp.where(from_high, x - high, x - low)
-        log_length = log_tail - log_density(x)
+        log_length = stored(log_tail - log_density(x))
         relative = jnp.where(from_high, error, -error) * exp(log_length - log(jnp.abs(distance)))
         anchored = jnp.where(
             relative < -0.5,
@@ -141,10 +142,11 @@ def solve_real(
 
     def step(s: _Search) -> _Search:
         both = tails(s.x)
-        error = _excess(both, u)
+        log_tail = stored(jnp.where(u.upper, both[1], both[0]))
+        error = _excess((log_tail, log_tail), u)
         below, above = jnp.where(error >= 0, s.low, s.x), jnp.where(error >= 0, s.x, s.high)
         inner_low, inner_high, middle = neighbour(below, 1), neighbour(above, -1), midpoint(below, above)
-        proposal, size = newton(s.x, error, jnp.where(u.upper, both[1], both[0])), jnp.abs(error)
+        proposal, size = stored(newton(s.x, error, log_tail)), jnp.abs(error)
         # Convergence is quadratic, so two errors predict the next. Once they stall, rounding is the limit.
         predicted = jnp.where(smooth & jnp.isfinite(s.error), size * (size / s.error) ** 2, jnp.inf)
         floor = eps(size) * jnp.where(size > _STALLED * s.error, 8 * (2 - u.log_tail), 1)
@@ -182,7 +184,7 @@ def solve_integer(
 
     def step(state: tuple) -> tuple:
         k, low, high, stride = state
-        reached = _excess(tails(k), u) >= 0
+        reached = stored(_excess(tails(k), u)) >= 0
         high = jnp.where(reached & (low < high), k, high)
         low = jnp.where(~reached & (low < high), k + 1, low)
         middle = (low >> 1) + (high >> 1) + (low & high & 1)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxvariates.jaxtools.dtypes import tiny
 from jaxvariates.jaxtools.groups import Positions, gather
 from jaxvariates.numerics import wide
-from jaxvariates.numerics.elementary import LOG_2, exp, log, log1mexp, log1p, log_add, masked_log
+from jaxvariates.numerics.elementary import LOG_2, exp, log, log1mexp, log1p, log_add
 from jaxvariates.numerics.wide import Wide
 
 Tails = tuple[Array, Array]
@@ -50,11 +50,6 @@ class TailProbability(NamedTuple):
         """log(2 tail), with relative accuracy near the median."""
         central = self.tail > _CENTRAL
         return jnp.where(central, log(2 * jnp.where(central, self.tail, 0.5)), self.log_tail + LOG_2)
-
-    def doubled(self) -> "TailProbability":
-        """The probability of |X| for a symmetric X."""
-        q = 2 * self.tail
-        return TailProbability(1 - q, q, masked_log(1 - q), self.log_both_tails)
 
     def flipped(self, where: ArrayLike = True) -> "TailProbability":
         """The probability 1 - p."""
@@ -123,7 +118,7 @@ class TailProbability(NamedTuple):
 
 
 def packed_doubled(packed: Array) -> Array:
-    """`TailProbability.doubled`, from one packed probability to another."""
+    """The probability of |X| for a symmetric X, from one packed probability to another."""
     size = jnp.abs(packed)
     return jnp.where(size > 1, LOG_2 - size, jnp.where(size < 0.25, -2 * size, 1 - 2 * size))
 

@@ -15,6 +15,7 @@ from jaxvariates.distributions.family import is_family
 from jaxvariates.jaxtools.arrays import leading
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width, count_dtype, eps, is_integer, saturate
+from jaxvariates.jaxtools.fusion import stored
 from jaxvariates.numerics.elementary import exp, log, log_subtract, log_sum, masked_log
 from jaxvariates.numerics.quadrature import gauss_legendre, scaled_nodes, weighted_sum
 from jaxvariates.numerics.tail_probability import Tails
@@ -34,7 +35,7 @@ _CHECKS, _MISFIT_SHARE = np.array([0.001, 0.999]), 0.05
 def _rule_for_counts(dist: Distribution, a: Array, b: Array) -> Array:
     width, steps = (b - a).astype(dist._real), leading(np.arange(_COUNTS), a)
     stride = jnp.maximum(width / _COUNTS, 1)
-    values = safe.log_density(dist, a + 1 + jnp.floor((steps + 0.5) * stride).astype(a.dtype))
+    values = stored(safe.log_density(dist, a + 1 + jnp.floor((steps + 0.5) * stride).astype(a.dtype)))
     usable = (width <= _COUNTS) | _is_level(values, _SMOOTH_COUNTS)
     return jnp.where(usable, log_sum(values + jnp.where(steps < width, log(stride), -jnp.inf)), jnp.nan)
 
@@ -46,7 +47,10 @@ def _rule_around(dist: Distribution, kink: Array, a: Array, b: Array) -> Array:
     sides = jnp.stack([a - centre, b - centre])
     # An empty side looks elsewhere, since the density may have no derivative at the kink.
     points = jnp.where(sides == 0, 0.5 * (a + b), centre + scaled_nodes(roots**2, sides))
-    values, lengths = safe.log_density(dist, points), scaled_nodes(2 * roots * weights, jnp.abs(sides))
+    values, lengths = (
+        stored(safe.log_density(dist, points)),
+        scaled_nodes(2 * roots * weights, jnp.abs(sides)),
+    )
     values, log_weights = (x.reshape((-1, *a.shape)) for x in (values, masked_log(lengths)))
     return jnp.where((b <= a) | _is_level(values, _SMOOTH_SIDES), log_sum(values + log_weights), jnp.nan)
 
@@ -55,7 +59,7 @@ def _gauss_rule(dist: Distribution, a: Array, b: Array, rounding: Array | None) 
     """Given the `rounding` of the alternative, it is used only where it seems to do better than that."""
     nodes, weights = gauss_legendre(by_width(a, 4, 8))
     checks = np.zeros(0) if rounding is None else _CHECKS
-    found = safe.log_density(dist, a + scaled_nodes(np.append(nodes, checks), b - a))
+    found = stored(safe.log_density(dist, a + scaled_nodes(np.append(nodes, checks), b - a)))
     values = found[: len(nodes)]
     usable = _is_level(values, _SMOOTH_DENSITY)
     if rounding is not None:
@@ -89,7 +93,7 @@ def _local_mass(dist: Distribution, a: Array, b: Array, rounding: Array) -> Arra
 def _mass_from_tails(dist: Distribution, a: Array, b: Array, at_a: Tails, at_b: Tails) -> Array:
     upper = at_a[1] < at_b[0]
     larger, smaller = jnp.where(upper, at_a[1], at_b[0]), jnp.where(upper, at_b[1], at_a[0])
-    mass = log_subtract(larger, smaller)
+    mass = stored(log_subtract(larger, smaller))
     if not dist._kind.is_continuous and not is_integer(a):
         return mass
     cancelled = (mass < larger + LOG_CANCELLATION) & jnp.isfinite(a) & jnp.isfinite(b)
@@ -103,7 +107,7 @@ def _mass_from_tails(dist: Distribution, a: Array, b: Array, at_a: Tails, at_b: 
 
 
 def _tails_at(dist: Distribution, points: Array) -> Tails:
-    log_cdf, log_sf = safe.tails(dist, points)
+    log_cdf, log_sf = map(stored, safe.tails(dist, points))
     if not is_integer(points):
         return log_cdf, log_sf
     endless = points == jnp.iinfo(points.dtype).max  # The greatest integer stands for an infinite bound.
@@ -125,7 +129,7 @@ def log_shares(dist: Distribution, low: Array, high: Array) -> tuple[Array, Arra
     ends = _ends(dist, low, high)
     log_cdf, log_sf = _tails_at(dist, ends)
     at_a, at_b = (log_cdf[0], log_sf[0]), (log_cdf[1], log_sf[1])
-    return log_cdf[0], log_sf[1], _mass_from_tails(dist, ends[0], ends[1], at_a, at_b)
+    return log_cdf[0], log_sf[1], stored(_mass_from_tails(dist, ends[0], ends[1], at_a, at_b))
 
 
 def log_masses(dist: Distribution, low: Array, x: Array, high: Array) -> Array:

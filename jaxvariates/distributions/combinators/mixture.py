@@ -7,7 +7,7 @@ positions that chose them on a CPU, and everywhere on an accelerator.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -36,10 +36,11 @@ from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, lookup, take, trail
 from jaxvariates.jaxtools.autodiff import is_perturbed, push_forward, with_rule
 from jaxvariates.jaxtools.control import fori_loop, switch
 from jaxvariates.jaxtools.dtypes import convert, is_float
+from jaxvariates.jaxtools.fusion import stored
 from jaxvariates.jaxtools.groups import Positions, gather
 from jaxvariates.jaxtools.nodes import event_ranks, for_each, map_leaves, take_positions, with_fields
 from jaxvariates.jaxtools.tracing import is_traced
-from jaxvariates.numerics.elementary import exp, log_softmax, log_sum, masked_log
+from jaxvariates.numerics.elementary import exp, log_add, log_softmax, log_sum, masked_log
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
 
 _EVALUATIONS_AT_ONCE = 2**22
@@ -159,10 +160,17 @@ class Mixture(Irregular, Distribution):
         """The log of the weighted mean of exp(function(component, *points))."""
         log_weights = self._log_weights()
 
+        def weighted(log_weight: Array, x: Array) -> Array:
+            return log_weight + jnp.where(log_weight > -jnp.inf, x, 0)
+
+        def in_turn(*xs: Array) -> Array:
+            return reduce(log_add, (stored(weighted(log_weights[..., k], x)) for k, x in enumerate(xs)))
+
         def average(*points: Array) -> Any:
+            if self._listed:  # Stacked, they would make a short last axis, which does not vectorise.
+                return jax.tree.map(in_turn, *(function(member, *points) for member in self.components))
             return jax.tree.map(
-                lambda x: log_sum(log_weights + jnp.where(log_weights > -jnp.inf, x, 0), axis=-1),
-                self._each(function, *points),
+                lambda x: log_sum(weighted(log_weights, x), axis=-1), self._each(function, *points)
             )
 
         chunk = max(1, _EVALUATIONS_AT_ONCE // self.weights.shape[-1])

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -155,16 +157,18 @@ class Truncated(Bounded):
             (x >= self.low) & (x <= self.high), self.base._log_atom(x) - self._log_total(), -jnp.inf
         )
 
-    def _log_tails(self, x: Array) -> Tails:
-        x = convert(x, self.low.dtype)
+    def _masses_beside(self, x: Array) -> tuple[Array, FarTail | None, Array, Array]:
+        """The base's log mass on either side of x, and then what `_far_tail` gives."""
         masses = log_masses(self.base, self.low, self._clip(x), self.high)
         total = log_add(*masses)
         # The total is the same for every x, up to rounding.
         spare = total.ndim - len(self.batch_shape)
         axes = (*range(spare), *(spare + i for i, length in enumerate(self.batch_shape) if length == 1))
-        tail, used, resolved = self._far_tail(
-            jnp.max(total, axes, initial=-jnp.inf).reshape(self.batch_shape)
-        )
+        return masses, *self._far_tail(jnp.max(total, axes, initial=-jnp.inf).reshape(self.batch_shape))
+
+    def _log_tails(self, x: Array) -> Tails:
+        x = convert(x, self.low.dtype)
+        masses, tail, used, resolved = self._masses_beside(x)
         tails = self._tails_from(x, masses, tail, used)
         return fail_unless(resolved, tails[0]), fail_unless(resolved, tails[1])
 
@@ -176,6 +180,16 @@ class Truncated(Bounded):
         if tail is None:
             return tails
         return where_needed(used, lambda: tail.log_tails(self._clip(x)), tails, costly=True)
+
+    def _tails_with_log_prob(self, x: Array) -> tuple[Tails, Array]:
+        """Of a continuous law. Apart, each would compile the interval's mass and its far tail."""
+        x = self._clip(x)
+        masses, tail, used, resolved = self._masses_beside(x)
+        log_prob = stop_gradient_unless(~used, safe.log_density(self.base, x) - log_add(*masses))
+        both = self._tails_from(x, masses, None, used), log_prob
+        if tail is not None:
+            both = where_needed(used, lambda: tail.tails_with_log_prob(x), both, costly=True)
+        return jax.tree.map(partial(fail_unless, resolved), both)
 
     def _invert(self, u: TailProbability) -> Array:
         if not (self._kind.is_continuous or self._whole):

@@ -18,6 +18,7 @@ from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.autodiff import stop_gradient_unless
 from jaxvariates.jaxtools.control import scan
 from jaxvariates.jaxtools.dtypes import by_width, eps, is_integer
+from jaxvariates.jaxtools.fusion import stored
 from jaxvariates.jaxtools.nodes import map_leaves
 from jaxvariates.jaxtools.tracing import numpy_promotion
 from jaxvariates.numerics import far_tail
@@ -71,7 +72,8 @@ def _smooth_log_density(law: Distribution, x: Array) -> Array:
 
 def _height_and_slope(base: Distribution, x: Array) -> tuple[Array, Array]:
     x = x.astype(base._real)
-    return jax.jvp(partial(_smooth_log_density, base), (x,), (jnp.ones_like(x),))
+    height, slope = jax.jvp(partial(_smooth_log_density, base), (x,), (jnp.ones_like(x),))
+    return stored(height), stored(slope)
 
 
 class Decline(NamedTuple):
@@ -155,11 +157,13 @@ class FarTail(NamedTuple):
         return height - log_add(near, far)
 
     def log_tails(self, x: Array) -> Tails:
-        upward = self.decline.way > 0
-        near, far, _ = self._split(x + upward if is_integer(x) else x)
+        return self.tails_with_log_prob(x + (self.decline.way > 0) if is_integer(x) else x)[0]
+
+    def tails_with_log_prob(self, x: Array) -> tuple[Tails, Array]:
+        upward, (near, far, height) = self.decline.way > 0, self._split(x)
         total = log_add(near, far)
         near, far = reconciled(near - total, far - total)
-        return jnp.where(upward, near, far), jnp.where(upward, far, near)
+        return (jnp.where(upward, near, far), jnp.where(upward, far, near)), height - total
 
     def _rough_share(self) -> Array:
         """How much of a plain exponential tail lies within the width."""
