@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvariates.jaxtools import lapack
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.compiled import compiled, like_rows
 from jaxvariates.jaxtools.control import where_needed, while_loop
@@ -39,7 +40,7 @@ def _product(*matrices: Array) -> Array:
 
 @partial(compiled, like=like_rows(2))
 def is_definite(matrix: Array) -> Array:
-    return jnp.all(diagonal_of(jnp.linalg.cholesky(lax.stop_gradient(matrix))) > 0, axis=-1)
+    return jnp.all(diagonal_of(lapack.cholesky(lax.stop_gradient(matrix))) > 0, axis=-1)
 
 
 def _correlation(matrix: Array) -> tuple[Array, Array]:
@@ -53,7 +54,7 @@ def _spectrum(matrix: Array, needed: Array) -> tuple[Array, Array]:
 
     def decompose(state: tuple[Array, tuple]) -> tuple[Array, tuple]:
         """It reads the state, or XLA would move it out of the loop."""
-        return ~state[0], tuple(jnp.linalg.eigh(jnp.where(state[0], matrix, 0)))
+        return ~state[0], tuple(lapack.in_small_batches(jnp.linalg.eigh, jnp.where(state[0], matrix, 0)))
 
     return while_loop(lambda state: state[0], decompose, (jnp.any(needed), blank))[1]
 
@@ -118,7 +119,7 @@ def definite_factor(matrix: Array) -> tuple[Array, Array]:
     """The Cholesky factor, or the identity where there is none, and where there is one."""
     definite = is_definite(matrix)
     identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
-    return jnp.linalg.cholesky(jnp.where(trailing(definite, 2), matrix, identity)), definite
+    return lapack.cholesky(jnp.where(trailing(definite, 2), matrix, identity)), definite
 
 
 def times_vector(matrix: Array, z: Array) -> Array:
@@ -133,7 +134,7 @@ def correlated(covariance: Array, z: Array, method: str | None = None) -> Array:
     if method is None:
         return times_vector(square_root(covariance), z)
     if method == "cholesky":
-        return times_vector(jnp.linalg.cholesky(covariance), z)
+        return times_vector(lapack.cholesky(covariance), z)
     values, vectors = jnp.linalg.eigh(covariance) if method == "eigh" else jnp.linalg.svd(covariance)[1::-1]
     # Singular values have no sign to show that a matrix is indefinite.
     values = jnp.where(is_semidefinite(covariance)[..., None], jnp.maximum(values, 0), jnp.nan)

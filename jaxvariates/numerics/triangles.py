@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.control import by_platform, fori_loop
+from jaxvariates.jaxtools.lapack import in_small_batches
 from jaxvariates.jaxtools.tracing import is_symbolic, numpy_promotion
 
 # Up to this size, substitution is quicker than a batch of small matrix products.
@@ -19,12 +20,14 @@ UNTHREADED = 31
 def solve_lower(factor: Array, right: Array, transposed: bool = False) -> Array:
     """factor^-1 right, or factor^-T right, for matrices whose batches broadcast."""
     solve = partial(lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transposed)
-    return jnp.vectorize(solve, signature="(d,d),(d,k)->(d,k)")(factor, right)
+    return in_small_batches(jnp.vectorize(solve, signature="(d,d),(d,k)->(d,k)"), factor, right)
 
 
 def lower_inverse(factor: Array) -> Array:
     identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-    return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+    return in_small_batches(
+        partial(lax.linalg.triangular_solve, left_side=True, lower=True), factor, identity
+    )
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -61,8 +64,8 @@ def _by_halves(factor: Array) -> Array:
 def inverse_without_lapack(factor: Array) -> Array:
     """`lower_inverse`, by matrix products on a CPU. It takes longer to compile.
 
-    Two batches of LAPACK's solves in one program can deadlock JAX's thread pool. And once OpenBLAS has
-    started its threads, they spin for a while on the cores that XLA needs.
+    Once OpenBLAS has started its threads, they spin for a while on the cores that XLA needs. And under
+    `vmap`, nothing else could prevent the deadlock that `jaxtools/lapack.py` describes.
     """
     if is_symbolic(factor.shape[-1:]):
         return lower_inverse(factor)

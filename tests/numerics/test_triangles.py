@@ -37,7 +37,7 @@ def test_its_first_two_derivatives_match_the_geometric_series():
 
 @pytest.mark.parametrize("law", [jv.Wishart, jv.InverseWishart])
 def test_draws_of_one_law_give_lapack_no_batch(law):
-    """Two such batches in one program deadlock a CPU with two cores."""
+    """Two such batches in one program can deadlock JAX 0.10 on a CPU."""
     draw = jax.vmap(lambda key, scale: law(5.0, scale).sample(key, 7), (0, None))
     program = jax.jit(draw).lower(jax.random.split(jax.random.key(0), 11), np.eye(3)).as_text()
     calls = [line for line in program.splitlines() if "custom_call @lapack" in line]

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxvariates.core import safe
 from jaxvariates.core.distribution import Distribution
+from jaxvariates.distributions.combinators.affine import Affine
 from jaxvariates.distributions.combinators.mixture import Mixture
 from jaxvariates.distributions.edges import WithLimits
 from jaxvariates.distributions.family import is_family
@@ -74,6 +75,14 @@ def _is_level(log_densities: Array, most: float) -> Array:
     return jnp.ptp(lax.stop_gradient(log_densities), axis=0) < most
 
 
+def _kink_of(dist: Distribution) -> Array | None:
+    """The place of the kink of a family that has one, however it is shifted and scaled."""
+    law: Any = dist._regular() if isinstance(dist, WithLimits) else dist
+    if isinstance(law, Affine):
+        return None if (kink := _kink_of(law.base)) is None else law.loc + law.scale * kink
+    return law._landmarks(None)[0] if is_family(law) and hasattr(law, "_landmarks") else None
+
+
 def _local_mass(dist: Distribution, a: Array, b: Array, rounding: Array) -> Array:
     """The log mass of a short (a, b] from the density; NaN where that is too uneven.
 
@@ -81,13 +90,10 @@ def _local_mass(dist: Distribution, a: Array, b: Array, rounding: Array) -> Arra
     """
     if dist._kind.is_integer:
         return _rule_for_counts(dist, a, b)
-    if not is_family(dist):  # It may have jumps and kinks anywhere.
-        return _gauss_rule(dist, a, b, rounding)
-    family: Any = dist._regular() if isinstance(dist, WithLimits) else dist
-    if hasattr(family, "_landmarks"):
-        [kink] = family._landmarks(None)
+    if (kink := _kink_of(dist)) is not None:
         return _rule_around(dist, kink, a, b)
-    return _gauss_rule(dist, a, b, None)
+    # Any other law but a family may have jumps and kinks anywhere.
+    return _gauss_rule(dist, a, b, None if is_family(dist) else rounding)
 
 
 def _mass_from_tails(dist: Distribution, a: Array, b: Array, at_a: Tails, at_b: Tails) -> Array:

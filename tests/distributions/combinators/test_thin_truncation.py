@@ -23,6 +23,11 @@ def cdf_error(base, reference_cdf, low, high, dtype):
     ("make", "centred_cdf"),
     [
         heavy(jv.Laplace, lambda x: np.sign(x) * -np.expm1(-np.abs(x)), id="Laplace"),
+        slow(
+            lambda: jv.Affine(jv.GeneralizedNormal(0.5, 0, 0.5), 0, -2),
+            lambda x: np.sign(x) * special.gammainc(2, np.abs(x) ** 0.5),
+            id="a scaled cusp",
+        ),
         slow(lambda: jv.Triangular(-1, 0, 1), lambda x: x * (2 - np.abs(x)), id="Triangular"),
         slow(
             lambda: jv.GeneralizedNormal(0.5),
