@@ -190,6 +190,21 @@ def test_parameters_that_differ_are_solved_in_chunks_and_little_memory(scheme, k
     assert np.mean(np.asarray(draw(rates)) != stats.poisson.ppf(np.asarray(u, float), rates)) < 2e-5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda a: jv.Mixture(np.ones(1000), jv.Normal(a * np.arange(1000, dtype=np.float32))),
+        lambda a: jv.Compound(jv.Gamma(a), jv.Poisson),
+    ],
+    ids=["a mixture", "a compound"],
+)
+def test_many_components_are_inverted_in_little_memory(make, key):
+    draw = jax.jit(lambda a: make(a).sample(key, 10**6, scheme="inversion"))
+    memory = draw.lower(np.float32(2.5)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 3 * memory.output_size_in_bytes
+
+
 @pytest.mark.parametrize(
     "case", [pytest.param(case, id=name, marks=pytest.mark.slow) for name, case in CASES.items()]
 )

@@ -14,7 +14,7 @@ from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.failures import Fallible
 from jaxvariates.core.function import Function
 from jaxvariates.core.irregular import Irregular
-from jaxvariates.core.kind import CONTINUOUS, COUNTS, UNKNOWN, Kind
+from jaxvariates.core.kind import CONTINUOUS, COUNTS, UNKNOWN, Kind, Traits
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import adapted
 from jaxvariates.core.safe import inside_support, lacks
@@ -56,6 +56,7 @@ class Compound(Fallible, Irregular, Distribution):
     """
 
     _least_tail = 1e-30
+    _traits = Traits(scheme_blocks=8)
     mixing: Distribution
 
     def __init__(self, mixing: Distribution, conditional: Callable[[Any], Distribution]) -> None:

@@ -34,16 +34,32 @@ from jaxvariates.engine.compaction import fill_where
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, lookup, take, trailing, with_rank
 from jaxvariates.jaxtools.autodiff import is_perturbed, push_forward, with_rule
-from jaxvariates.jaxtools.control import fori_loop, switch
+from jaxvariates.jaxtools.control import by_platform, fori_loop, switch
 from jaxvariates.jaxtools.dtypes import convert, is_float
 from jaxvariates.jaxtools.fusion import stored
-from jaxvariates.jaxtools.groups import Positions, gather
+from jaxvariates.jaxtools.groups import Positions, devices_in_reach, gather
 from jaxvariates.jaxtools.nodes import event_ranks, for_each, map_leaves, take_positions, with_fields
 from jaxvariates.jaxtools.tracing import is_traced
 from jaxvariates.numerics.elementary import exp, log_add, log_softmax, log_sum, masked_log
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
 
-_EVALUATIONS_AT_ONCE = 2**22
+# Components times points. With many components, a CPU is as fast with the smaller working arrays.
+_EVALUATIONS_AT_ONCE, _EVALUATIONS_ON_CPU, _MANY_COMPONENTS = 2**22, 2**17, 16
+
+
+def _in_chunks(function: Callable[[Array], Any], x: Array, components: int) -> Any:
+    """An elementwise function that evaluates every component at each point, in bounded memory."""
+
+    def within(evaluations: int) -> Any:
+        if x.size * components <= evaluations:
+            return function(x)
+        results = lax.map(jax.checkpoint(function), x.ravel(), batch_size=max(1, evaluations // components))
+        return jax.tree.map(lambda y: y.reshape(x.shape), results)
+
+    # The loop gathers points that are sharded.
+    if components < _MANY_COMPONENTS or x.size * components <= _EVALUATIONS_ON_CPU or devices_in_reach() > 1:
+        return within(_EVALUATIONS_AT_ONCE)
+    return by_platform(partial(within, _EVALUATIONS_ON_CPU), partial(within, _EVALUATIONS_AT_ONCE))
 
 
 def _stacked(components: tuple[Distribution, ...]) -> Any:
@@ -173,11 +189,9 @@ class Mixture(Irregular, Distribution):
                 lambda x: log_sum(weighted(log_weights, x), axis=-1), self._each(function, *points)
             )
 
-        chunk = max(1, _EVALUATIONS_AT_ONCE // self.weights.shape[-1])
-        if self.batch_shape or self.event_shape or len(points) > 1 or points[0].size <= chunk:
+        if self.batch_shape or self.event_shape or len(points) > 1:
             return average(*points)
-        results = lax.map(jax.checkpoint(average), points[0].ravel(), batch_size=chunk)
-        return jax.tree.map(lambda y: y.reshape(points[0].shape), results)
+        return _in_chunks(average, points[0], self.weights.shape[-1])
 
     def _support(self) -> Pair:
         rank = len(self.event_shape)
