@@ -207,8 +207,24 @@ def index_batch(node: NodeT, index: Any) -> NodeT:
     return selected
 
 
-def over_batch(node: Node, function: Callable, *arrays: Any, event_rank: int = 0) -> Any:
-    """function(one unbatched node, its share of the arrays) for each batch element."""
+def _in_turns(mapped: Callable, arguments: Any, by_row: list[bool], count: int, at_once: int) -> Any:
+    """mapped(*arguments) on so many of `count` rows at a time. Reverse mode keeps none of its work."""
+    leaves, structure = jax.tree.flatten(arguments)
+    # The last row is repeated to fill the last turn, which would otherwise compile separately.
+    rows = np.minimum(np.arange(count + -count % at_once, dtype=np.int32), count - 1).reshape(-1, at_once)
+
+    @jax.checkpoint
+    def turn(own: dict) -> Any:
+        return mapped(*jax.tree.unflatten(structure, [own.get(i, x) for i, x in enumerate(leaves)]))
+
+    results = jax.lax.map(turn, {i: x[rows] for i, x in enumerate(leaves) if by_row[i]})
+    return jax.tree.map(lambda y: y.reshape((rows.size, *y.shape[2:]))[:count], results)
+
+
+def over_batch(
+    node: Node, function: Callable, *arrays: Any, event_rank: int = 0, at_once: int | None = None
+) -> Any:
+    """function(one unbatched node, its share of the arrays) for each batch element, `at_once` at a time."""
     batch = _batch_shape(node)
     if not batch:
         return function(node, *arrays)
@@ -238,17 +254,24 @@ def over_batch(node: Node, function: Callable, *arrays: Any, event_rank: int = 0
 
     in_axes = map_leaves(node, lambda leaf, rank: None if is_shared(leaf, rank) else 0)
     mapped = jax.vmap(lambda one, shares: function(one, *shares), (in_axes, 0))
-    return jax.tree.map(join, mapped(map_leaves(node, one_row), jax.tree.map(split, arrays)))
+    arguments = map_leaves(node, one_row), jax.tree.map(split, arrays)
+    if at_once is None or count <= at_once:
+        return jax.tree.map(join, mapped(*arguments))
+    by_row = (
+        map_leaves(node, lambda leaf, rank: not is_shared(leaf, rank)),
+        jax.tree.map(lambda _: True, arrays),
+    )
+    return jax.tree.map(join, _in_turns(mapped, arguments, jax.tree.leaves(by_row), count, at_once))
 
 
-def for_each(node: Node, function: Callable) -> Any:
+def for_each(node: Node, function: Callable, at_once: int | None = None) -> Any:
     """function(one unbatched node) for each batch element."""
 
     def with_unit_axes(one: Node, share: Array) -> Any:
         """The share has the batch's axes of length one, which are not mapped over."""
         return jax.tree.map(lambda y: jnp.reshape(y, share.shape + jnp.shape(y)), function(one))
 
-    return over_batch(node, with_unit_axes, jnp.zeros(()))
+    return over_batch(node, with_unit_axes, jnp.zeros(()), at_once=at_once)
 
 
 def batch_placement(node: Node, *points: tuple[Any, int]) -> Placement:

@@ -55,21 +55,21 @@ def in_shard_map(function):
     return jax.shard_map(function, in_specs=P("x"), out_specs=P("x"))
 
 
-def calls(case):
+def calls(case, rows):
     """Each is the function to run on a mesh, the function to compare it with, and their arguments."""
     point, key = [array[0] for array in case.arrays(np.float32)], jax.random.key(1)
-    scales = np.linspace(1, 1.01, ROWS, dtype=np.float32)
-    varied = [p * scales if p.dtype.kind == "f" else np.full(ROWS, p) for p in point]
+    scales = np.linspace(1, 1.01, rows, dtype=np.float32)
+    varied = [p * scales if p.dtype.kind == "f" else np.full(rows, p) for p in point]
     own, few, keys = (
         varied if case.batched else point,
-        [p[:: ROWS // 8] for p in varied],
+        [p[:: rows // 8] for p in varied],
         jax.random.split(key, 8),
     )
     each = jax.vmap(lambda key, *p: case.make(*p).sample(key, 600))
     as_drawn = with_gradient if case.is_pathwise else lambda function: function
-    draw = as_drawn(lambda key, *p: case.make(*p).sample(key, () if case.batched else ROWS))
+    draw = as_drawn(lambda key, *p: case.make(*p).sample(key, () if case.batched else rows))
     log_prob = lambda x, *p: case.make(*p).log_prob(x)
-    x = np.asarray(case.make(*point).sample(key, ROWS))
+    x = np.asarray(case.make(*point).sample(key, rows))
     found = {
         "keys": (as_drawn(each), (keys, *few)),
         "parameters": (draw, (key, *own)),
@@ -90,7 +90,8 @@ def calls(case):
 def explicit_axes(name, run=""):
     """Every call must trace, and those named in `run`, or "all", must give the unsharded results."""
     mesh = mesh_of(AxisType.Explicit)
-    for call, (sharded, plain, arguments) in calls(CASES[name]).items():
+    rows = 40 if name.startswith("Sum") else ROWS  # Each sum of a batch takes several FFTs.
+    for call, (sharded, plain, arguments) in calls(CASES[name], rows).items():
         with jax.set_mesh(mesh):
             traced, placed = jax.jit(sharded).trace(*by_rows(arguments, mesh)), by_rows(arguments, mesh)
             results = traced.lower().compile()(*placed) if run in (call, "all") else None

@@ -45,6 +45,10 @@ def _resolved(value: Array, error: Array) -> Array:
     return jnp.where(error <= value + math.log(_WORST_SHARE), value, mark)
 
 
+# The lattices of each law in a batch take several megabytes.
+_LAWS_AT_ONCE = 32
+
+
 class Sum(Convolution):
     """A sum of independent terms, such as a compound Poisson sum.
 
@@ -97,7 +101,7 @@ class Sum(Convolution):
                 "density, cdf or quantile",
                 "that needs integer terms, or a continuous distribution among them",
             )
-        return over_batch(self, function, argument)
+        return over_batch(self, function, argument, at_once=_LAWS_AT_ONCE)
 
     def _values(
         self, lattices: tuple, outline: sum_tails.Outline, x: Array, needed: Array | bool, density: bool
@@ -240,5 +244,5 @@ def _cdf_error(dist: Sum) -> Array:
         inside = (bulk > outline.ends[0]) & (bulk < outline.ends[1])
         return jnp.where(refused, exp(jnp.max(jnp.where(inside, errors, -jnp.inf))), lattices[2])
 
-    error = for_each(lax.stop_gradient(dist)._sanitized()._without_numbers()[0], one)
+    error = for_each(lax.stop_gradient(dist)._sanitized()._without_numbers()[0], one, _LAWS_AT_ONCE)
     return fail_unless(is_valid(dist), jnp.broadcast_to(error, dist.batch_shape))

@@ -121,3 +121,17 @@ def test_reverse_mode_in_the_bulk(function):
     np.testing.assert_allclose(
         jax.grad(found, (0, 1))(2.0, 1.0), jax.grad(exact, (0, 1))(2.0, 1.0), rtol=0.01
     )
+
+
+@pytest.mark.slow
+def test_a_large_batch_is_right_and_takes_bounded_memory():
+    def both(rate):
+        x, slope = jax.vjp(lambda rate: jv.Sum(jv.Exponential(rate), count=3).cdf(1.0), rate)
+        return x, slope(np.ones(rate.shape, np.float32))[0]
+
+    rates = np.linspace(1, 4, 35, dtype=np.float32)
+    cdf, slope = jax.jit(both)(rates)
+    np.testing.assert_allclose(cdf, stats.gamma.cdf(rates, 3), rtol=1e-3)
+    np.testing.assert_allclose(slope, stats.gamma.pdf(rates, 3), rtol=2e-3)
+    memory = jax.jit(both).lower(np.ones(4096, np.float32)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 2**30
