@@ -30,11 +30,11 @@ def outer_square(vector: Array) -> Array:
     return vector[..., None] * vector[..., None, :]
 
 
-def _product(*matrices: Array) -> Array:
+def matrix_product(*matrices: Array) -> Array:
     return (
         matrices[0]
         if len(matrices) == 1
-        else jnp.matmul(matrices[0], _product(*matrices[1:]), precision="highest")
+        else jnp.matmul(matrices[0], matrix_product(*matrices[1:]), precision="highest")
     )
 
 
@@ -76,7 +76,7 @@ def _rounding(values: Array) -> Array:
 
 
 def _root_from(roots: Array, vectors: Array) -> Array:
-    return _product(vectors * roots[..., None, :], vectors.mT)
+    return matrix_product(vectors * roots[..., None, :], vectors.mT)
 
 
 @jax.custom_jvp
@@ -102,12 +102,15 @@ def _root_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     roots = jnp.sqrt(jnp.maximum(values, _rounding(values)))
 
     def solve(_: object, change: Array) -> Array:
-        rotated = _product(vectors.mT, change, vectors) / (roots[..., None] + roots[..., None, :])
-        return _product(vectors, rotated, vectors.mT)
+        rotated = matrix_product(vectors.mT, change, vectors) / (roots[..., None] + roots[..., None, :])
+        return matrix_product(vectors, rotated, vectors.mT)
 
     change = 0.5 * (tangents[0] + tangents[0].mT)
     return root, lax.custom_linear_solve(
-        lambda x: _product(root, x) + _product(x, root), change, numpy_promotion(solve), symmetric=True
+        lambda x: matrix_product(root, x) + matrix_product(x, root),
+        change,
+        numpy_promotion(solve),
+        symmetric=True,
     )
 
 

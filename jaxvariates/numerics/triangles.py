@@ -10,6 +10,7 @@ from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.control import by_platform, fori_loop
 from jaxvariates.jaxtools.lapack import in_small_batches
 from jaxvariates.jaxtools.tracing import is_symbolic, numpy_promotion
+from jaxvariates.numerics.covariance_root import matrix_product
 
 # Up to this size, substitution is quicker than a batch of small matrix products.
 _SUBSTITUTED = 16
@@ -28,10 +29,6 @@ def lower_inverse(factor: Array) -> Array:
     return in_small_batches(
         partial(lax.linalg.triangular_solve, left_side=True, lower=True), factor, identity
     )
-
-
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
 
 
 def _by_substitution(factor: Array) -> Array:
@@ -55,7 +52,7 @@ def _by_halves(factor: Array) -> Array:
     half, rest = (size + 1) // 2, size // 2
     first, last = _by_halves(jnp.stack([factor[..., :half, :half], factor[..., rest:, rest:]]))
     last = last[..., -rest:, -rest:]
-    corner = -_product(last, _product(factor[..., half:, :half], first))
+    corner = -matrix_product(last, factor[..., half:, :half], first)
     return jnp.block([[first, jnp.zeros_like(corner.mT)], [corner, last]])
 
 
@@ -76,4 +73,4 @@ def inverse_without_lapack(factor: Array) -> Array:
 @numpy_promotion
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     inverse = inverse_without_lapack(*primals)
-    return inverse, -_product(inverse, _product(jnp.tril(tangents[0]), inverse))
+    return inverse, -matrix_product(inverse, jnp.tril(tangents[0]), inverse)
