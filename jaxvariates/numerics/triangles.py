@@ -8,12 +8,14 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.control import by_platform, fori_loop
+from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.lapack import in_small_batches
 from jaxvariates.jaxtools.tracing import is_symbolic, numpy_promotion
 from jaxvariates.numerics.covariance_root import matrix_product
 
-# Up to this size, substitution is quicker than a batch of small matrix products.
-_SUBSTITUTED = 16
+# Up to the first size, substitution is quicker than halving. Up to the second, a sum of outer products is
+# quicker than a batch of small matrix products.
+_SUBSTITUTED, _UNROLLED = 8, 32
 # OpenBLAS inverts a triangle of up to this size without starting threads of its own.
 UNTHREADED = 31
 
@@ -31,29 +33,46 @@ def lower_inverse(factor: Array) -> Array:
     )
 
 
-def _by_substitution(factor: Array) -> Array:
-    """A row at a time, with the batch on the last axes so that the loop vectorises along it."""
-    size, entries = factor.shape[-1], jnp.moveaxis(factor, (-2, -1), (0, 1))
+def _product(left: Array, right: Array) -> Array:
+    """Of matrices on the first two axes."""
+    if (terms := len(right)) > _UNROLLED:
+        return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
+    return materialize(lambda: sum(left[:, k, None] * right[None, k] for k in range(terms)))
+
+
+def _by_substitution(entries: Array) -> Array:
+    size = len(entries)
 
     def solve_row(i: Array, inverse: Array) -> Array:
-        unit = trailing(jnp.arange(size, dtype=i.dtype) == i, factor.ndim - 2).astype(factor.dtype)
-        own = entries[i][:, None]
-        known = sum(own[k] * inverse[k] for k in range(size - 1))
-        return lax.dynamic_update_index_in_dim(inverse, (unit - known) / own[i], i, 0)
+        unit = trailing(jnp.arange(size, dtype=i.dtype) == i, entries.ndim - 2).astype(entries.dtype)
+        known = _product(entries[i][None], inverse)[0]
+        return lax.dynamic_update_index_in_dim(inverse, (unit - known) / entries[i, i], i, 0)
 
-    return jnp.moveaxis(fori_loop(size, solve_row, jnp.zeros_like(entries)), (0, 1), (-2, -1))
+    return fori_loop(size, solve_row, jnp.zeros_like(entries))
 
 
-def _by_halves(factor: Array) -> Array:
-    size = factor.shape[-1]
+def _by_halves(entries: Array) -> Array:
+    """Invert triangles that lie on the first two axes."""
+    size = len(entries)
     if size <= _SUBSTITUTED:
-        return _by_substitution(factor)
+        return _by_substitution(entries)
     # In an odd size the two halves overlap, so that they are alike and one call inverts both.
     half, rest = (size + 1) // 2, size // 2
-    first, last = _by_halves(jnp.stack([factor[..., :half, :half], factor[..., rest:, rest:]]))
-    last = last[..., -rest:, -rest:]
-    corner = -matrix_product(last, factor[..., half:, :half], first)
-    return jnp.block([[first, jnp.zeros_like(corner.mT)], [corner, last]])
+    both = _by_halves(jnp.stack([entries[:half, :half], entries[rest:, rest:]], axis=2))
+    first, last = both[:, :, 0], both[-rest:, -rest:, 1]
+    corner = -_product(last, _product(entries[half:, :half], first))
+    upper = jnp.concatenate([first, jnp.zeros_like(corner).swapaxes(0, 1)], axis=1)
+    return jnp.concatenate([upper, jnp.concatenate([corner, last], axis=1)])
+
+
+@jax.custom_batching.custom_vmap
+@numpy_promotion
+def _along_the_batch(factor: Array) -> Array:
+    """With the batch on the last axes, even one that `vmap` makes, every loop vectorises along it."""
+    return jnp.moveaxis(_by_halves(jnp.moveaxis(factor, (-2, -1), (0, 1))), (0, 1), (-2, -1))
+
+
+_along_the_batch.def_vmap(lambda size, batched, factor: (_along_the_batch(factor), True))
 
 
 @jax.custom_jvp
@@ -66,7 +85,7 @@ def inverse_without_lapack(factor: Array) -> Array:
     """
     if is_symbolic(factor.shape[-1:]):
         return lower_inverse(factor)
-    return by_platform(lambda: _by_halves(factor), lambda: lower_inverse(factor))
+    return by_platform(lambda: _along_the_batch(factor), lambda: lower_inverse(factor))
 
 
 @inverse_without_lapack.defjvp
