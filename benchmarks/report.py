@@ -119,6 +119,7 @@ def table(run: dict) -> str:
     ]
     lines += [
         "Times are median ns a variate. A peer's cell gives its time and how many times faster we are.",
+        "Contenders take turns, and each starts once the threads of the one before have gone idle.",
         "Spread is our interquartile range over the median. `*` marks a peer that computes in float64.",
         "MKL makes each of its float64 uniforms from 32 bits. Its default Poisson is approximate.",
         "The first call includes set-up and compilation: ours, then `jax.random`'s.",

@@ -19,6 +19,7 @@ OURS = "jaxvariates"
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 KEY = jax.random.key(0)
 MISSING: set[str] = set()
+_NAP = 0.005
 
 
 @dataclasses.dataclass
@@ -102,6 +103,15 @@ def seconds(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
+def _settle() -> None:
+    """Wait until the process is idle. OpenBLAS and OpenMP spin after a call, and would slow the next one."""
+    for _ in range(100):
+        start = time.process_time()
+        time.sleep(_NAP)
+        if time.process_time() - start < _NAP / 4:
+            return
+
+
 def _on_one_core(call: Callable[[], Any]) -> float:
     """Pin every thread, since XLA's pool is already running."""
     cores, threads = os.sched_getaffinity(0), [int(t) for t in os.listdir("/proc/self/task")]
@@ -144,8 +154,10 @@ def measure(row: Row, rounds: int) -> dict:
         for _ in range(rounds):
             for name, call in calls.items():
                 if sum(times[name]) < 0.5 or len(times[name]) < 2:
+                    _settle()
                     times[name].append(seconds(call)[0])
             if hasattr(os, "sched_setaffinity") and not on_accelerator() and sum(one_core) < 0.15:
+                _settle()
                 one_core.append(_on_one_core(calls[OURS]))
     for name, result in results.items():
         low, median, high = np.quantile(times[name], [0.25, 0.5, 0.75]) / result["size"] * 1e9

@@ -21,12 +21,14 @@ from jaxvariates.jaxtools.arrays import trailing, with_rank
 from jaxvariates.jaxtools.autodiff import slope_only
 from jaxvariates.jaxtools.control import scan, while_loop
 from jaxvariates.jaxtools.dtypes import eps
+from jaxvariates.jaxtools.lapack import in_small_batches
 from jaxvariates.jaxtools.nodes import Node, unchecked
 from jaxvariates.numerics.covariance_root import diagonal_of, times_vector
 from jaxvariates.numerics.elementary import exp
 from jaxvariates.numerics.normal_interval import finite_end, log_mass_and_mean
 from jaxvariates.numerics.rounding import neighbour
 from jaxvariates.numerics.tail_probability import TailProbability
+from jaxvariates.numerics.triangles import cholesky
 
 # Coordinates whose log-masses are this close count as tied, so that rounding does not choose the order.
 _TIE = 0.01
@@ -105,9 +107,8 @@ def _saddle(coupling: Array, low: Array, high: Array, width: Array) -> Array:
         steps, s, error, _ = state
         centre, slope = jax.jvp(mean, (s,), (jnp.ones_like(s),))
         jacobian = jnp.eye(len(s), dtype=s.dtype) - mixing * jnp.clip(slope, -1, 0)
-        trials = s - trailing(_DAMPINGS.astype(s.dtype)) * jnp.linalg.solve(
-            jacobian, s - times_vector(mixing, centre)
-        )
+        step = in_small_batches(jnp.linalg.solve, jacobian, trailing(s - times_vector(mixing, centre)))
+        trials = s - trailing(_DAMPINGS.astype(s.dtype)) * step[:, 0]
         errors = jnp.nan_to_num(
             jnp.linalg.norm(trials - times_vector(mixing, mean(trials)), axis=-1), nan=jnp.inf
         )
@@ -121,7 +122,7 @@ def _saddle(coupling: Array, low: Array, high: Array, width: Array) -> Array:
 def find_tilt(covariance: Array, low: Array, high: Array) -> Tilt:
     """For one centred law. The box and the factor keep their derivatives, and the tilt is held fixed."""
     order = _hardest_first(*lax.stop_gradient((covariance, finite_end(low), finite_end(high))))
-    factor = jnp.linalg.cholesky(covariance[order][:, order])
+    factor = cholesky(covariance[order][:, order])
     scale = diagonal_of(factor)
     low, high = (finite_end(end[order]) for end in (low, high))
     box = {

@@ -158,10 +158,11 @@ def _share(stream: Stream) -> int:
 def arranged(draw: Draw, dist: Node, stream: Stream, event_size: int, blocks: int, cheap: bool) -> Array:
     """draw(dist, stream). On a CPU a large sample takes at least `blocks` blocks; a `cheap` one, none."""
 
-    def inner(dist: Node, stream: Stream) -> Array:
-        return (partial(_longest_axis_last, draw) if _is_awkward(dist, stream, cheap) else draw)(dist, stream)
+    def inner(dist: Node, block: Stream) -> Array:
+        """A block has fewer rows than the whole, so it is judged by its own shape."""
+        return (partial(_longest_axis_last, draw) if _is_awkward(dist, block, cheap) else draw)(dist, block)
 
-    on_cpu: Any = partial(inner, dist) if _is_awkward(dist, stream, cheap) else None
+    on_cpu: Any = partial(_longest_axis_last, draw, dist) if _is_awkward(dist, stream, cheap) else None
     if stream.index is None:
         if blocks > 1 and stream.size * event_size > ROW_BLOCK // 2 and stream.shape:
             on_cpu = partial(_in_row_blocks, inner, dist, size=min(ROW_BLOCK, _share(stream) // blocks + 2))

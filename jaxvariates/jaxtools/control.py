@@ -31,6 +31,10 @@ def vary(tree: Any, axes: frozenset) -> Any:
     return jax.tree.map(widen, tree) if axes else tree
 
 
+def vary_like(x: Array, other: Array) -> Array:
+    return vary(x, jax.typeof(other).manual_axis_type.varying)
+
+
 def _in_shard_map() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 

@@ -16,6 +16,7 @@ from jaxvariates.jaxtools.dtypes import is_float
 from jaxvariates.jaxtools.groups import Positions, gather
 from jaxvariates.jaxtools.meshes import Placement, placement
 from jaxvariates.jaxtools.tracing import is_traced
+from jaxvariates.jaxtools.turns import in_turns
 
 NodeT = TypeVar("NodeT", bound="Node")
 
@@ -207,20 +208,6 @@ def index_batch(node: NodeT, index: Any) -> NodeT:
     return selected
 
 
-def _in_turns(mapped: Callable, arguments: Any, by_row: list[bool], count: int, at_once: int) -> Any:
-    """mapped(*arguments) on so many of `count` rows at a time. Reverse mode keeps none of its work."""
-    leaves, structure = jax.tree.flatten(arguments)
-    # The last row is repeated to fill the last turn, which would otherwise compile separately.
-    rows = np.minimum(np.arange(count + -count % at_once, dtype=np.int32), count - 1).reshape(-1, at_once)
-
-    @jax.checkpoint
-    def turn(own: dict) -> Any:
-        return mapped(*jax.tree.unflatten(structure, [own.get(i, x) for i, x in enumerate(leaves)]))
-
-    results = jax.lax.map(turn, {i: x[rows] for i, x in enumerate(leaves) if by_row[i]})
-    return jax.tree.map(lambda y: y.reshape((rows.size, *y.shape[2:]))[:count], results)
-
-
 def over_batch(
     node: Node, function: Callable, *arrays: Any, event_rank: int = 0, at_once: int | None = None
 ) -> Any:
@@ -254,14 +241,17 @@ def over_batch(
 
     in_axes = map_leaves(node, lambda leaf, rank: None if is_shared(leaf, rank) else 0)
     mapped = jax.vmap(lambda one, shares: function(one, *shares), (in_axes, 0))
-    arguments = map_leaves(node, one_row), jax.tree.map(split, arrays)
+    rows, shares = map_leaves(node, one_row), jax.tree.map(split, arrays)
     if at_once is None or count <= at_once:
-        return jax.tree.map(join, mapped(*arguments))
-    by_row = (
-        map_leaves(node, lambda leaf, rank: not is_shared(leaf, rank)),
-        jax.tree.map(lambda _: True, arrays),
-    )
-    return jax.tree.map(join, _in_turns(mapped, arguments, jax.tree.leaves(by_row), count, at_once))
+        return jax.tree.map(join, mapped(rows, shares))
+    leaves, structure = jax.tree.flatten(rows)
+    shared = jax.tree.leaves(map_leaves(node, is_shared))
+
+    def turn(own: tuple[dict, tuple]) -> Any:
+        return mapped(jax.tree.unflatten(structure, [own[0].get(i, x) for i, x in enumerate(leaves)]), own[1])
+
+    differing = {i: x for i, x in enumerate(leaves) if not shared[i]}
+    return jax.tree.map(join, in_turns(turn, (differing, shares), (count,), at_once))
 
 
 def for_each(node: Node, function: Callable, at_once: int | None = None) -> Any:

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvariates.jaxtools import lapack
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.compiled import compiled, like_rows
 from jaxvariates.jaxtools.control import where_needed, while_loop
 from jaxvariates.jaxtools.dtypes import eps
+from jaxvariates.jaxtools.lapack import in_small_batches
 from jaxvariates.jaxtools.tracing import numpy_promotion
 from jaxvariates.numerics.elementary import log
+from jaxvariates.numerics.triangles import cholesky, matrix_product
 
 # A product such as F P F^T is lopsided by a few units of 2^-8 when it is made from bfloat16 operands.
 ASYMMETRY_ALLOWED = 0.03
@@ -30,17 +31,9 @@ def outer_square(vector: Array) -> Array:
     return vector[..., None] * vector[..., None, :]
 
 
-def matrix_product(*matrices: Array) -> Array:
-    return (
-        matrices[0]
-        if len(matrices) == 1
-        else jnp.matmul(matrices[0], matrix_product(*matrices[1:]), precision="highest")
-    )
-
-
 @partial(compiled, like=like_rows(2))
 def is_definite(matrix: Array) -> Array:
-    return jnp.all(diagonal_of(lapack.cholesky(lax.stop_gradient(matrix))) > 0, axis=-1)
+    return jnp.all(diagonal_of(cholesky(lax.stop_gradient(matrix))) > 0, axis=-1)
 
 
 def _correlation(matrix: Array) -> tuple[Array, Array]:
@@ -54,7 +47,7 @@ def _spectrum(matrix: Array, needed: Array) -> tuple[Array, Array]:
 
     def decompose(state: tuple[Array, tuple]) -> tuple[Array, tuple]:
         """It reads the state, or XLA would move it out of the loop."""
-        return ~state[0], tuple(lapack.in_small_batches(jnp.linalg.eigh, jnp.where(state[0], matrix, 0)))
+        return ~state[0], tuple(in_small_batches(jnp.linalg.eigh, jnp.where(state[0], matrix, 0)))
 
     return while_loop(lambda state: state[0], decompose, (jnp.any(needed), blank))[1]
 
@@ -122,7 +115,7 @@ def definite_factor(matrix: Array) -> tuple[Array, Array]:
     """The Cholesky factor, or the identity where there is none, and where there is one."""
     definite = is_definite(matrix)
     identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
-    return lapack.cholesky(jnp.where(trailing(definite, 2), matrix, identity)), definite
+    return cholesky(jnp.where(trailing(definite, 2), matrix, identity)), definite
 
 
 def times_vector(matrix: Array, z: Array) -> Array:
@@ -137,7 +130,7 @@ def correlated(covariance: Array, z: Array, method: str | None = None) -> Array:
     if method is None:
         return times_vector(square_root(covariance), z)
     if method == "cholesky":
-        return times_vector(lapack.cholesky(covariance), z)
+        return times_vector(cholesky(covariance), z)
     values, vectors = jnp.linalg.eigh(covariance) if method == "eigh" else jnp.linalg.svd(covariance)[1::-1]
     # Singular values have no sign to show that a matrix is indefinite.
     values = jnp.where(is_semidefinite(covariance)[..., None], jnp.maximum(values, 0), jnp.nan)

@@ -28,9 +28,13 @@ _CLOSE = 2e-4, 1e-8
 _MOST_STEPS = 96, 192
 
 
-def _excess(tails: Tails, u: TailProbability) -> Array:
-    """Rises with x, and is non-negative where F(x) >= p."""
-    return jnp.where(u.upper, u.log_q - tails[1], tails[0] - u.log_p)
+def _on_side(tails: Tails, u: TailProbability) -> Array:
+    return jnp.where(u.upper, tails[1], tails[0])
+
+
+def _excess(log_tail: Array, u: TailProbability) -> Array:
+    """Given the tail on u's side. It rises with x, and is non-negative where F(x) >= p."""
+    return jnp.where(u.upper, u.log_q - log_tail, log_tail - u.log_p)
 
 
 def _to_ordinal(x: Array) -> Array:
@@ -97,7 +101,7 @@ def solve_by_bisection(
     guess, low, high, _ = jnp.broadcast_arrays(guess, low, high, u.p)
     first, trivial = _start(u, guess, low, high)
     # An atom may sit on the lower end itself, so the bracket starts just under it.
-    found = bisect(lambda x: _excess(tails(x), u) >= 0, neighbour(low, -1), high, first).above
+    found = bisect(lambda x: _excess(_on_side(tails(x), u), u) >= 0, neighbour(low, -1), high, first).above
     return jnp.where(trivial, first, snapped_to_zero(found))
 
 
@@ -141,9 +145,8 @@ def solve_real(
         return jnp.where(jnp.isfinite(distance), anchored, x - error * exp(log_length))
 
     def step(s: _Search) -> _Search:
-        both = tails(s.x)
-        log_tail = stored(jnp.where(u.upper, both[1], both[0]))
-        error = _excess((log_tail, log_tail), u)
+        log_tail = stored(_on_side(tails(s.x), u))
+        error = _excess(log_tail, u)
         below, above = jnp.where(error >= 0, s.low, s.x), jnp.where(error >= 0, s.x, s.high)
         inner_low, inner_high, middle = neighbour(below, 1), neighbour(above, -1), midpoint(below, above)
         proposal, size = stored(newton(s.x, error, log_tail)), jnp.abs(error)
@@ -184,7 +187,7 @@ def solve_integer(
 
     def step(state: tuple) -> tuple:
         k, low, high, stride = state
-        reached = stored(_excess(tails(k), u)) >= 0
+        reached = stored(_excess(_on_side(tails(k), u), u)) >= 0
         high = jnp.where(reached & (low < high), k, high)
         low = jnp.where(~reached & (low < high), k + 1, low)
         middle = (low >> 1) + (high >> 1) + (low & high & 1)

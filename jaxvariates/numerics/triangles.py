@@ -1,4 +1,7 @@
-"""Solve with lower triangles, and invert them."""
+"""Triangular factors and solves, whose derivatives of every order also give LAPACK small batches.
+
+For the derivative of Cholesky's factor see Murray, "Differentiation of the Cholesky decomposition", 2016.
+"""
 
 from functools import partial
 
@@ -6,90 +9,64 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvariates.jaxtools.arrays import trailing
-from jaxvariates.jaxtools.control import by_platform, fori_loop
-from jaxvariates.jaxtools.fusion import materialize
+from jaxvariates.jaxtools.control import vary_like
 from jaxvariates.jaxtools.lapack import in_small_batches
-from jaxvariates.jaxtools.tracing import is_symbolic, numpy_promotion
-from jaxvariates.numerics.covariance_root import matrix_product
+from jaxvariates.jaxtools.tracing import numpy_promotion
 
-# Up to the first size, substitution is quicker than halving. Up to the second, a sum of outer products is
-# quicker than a batch of small matrix products.
-_SUBSTITUTED, _UNROLLED = 8, 32
-# OpenBLAS inverts a triangle of up to this size without starting threads of its own.
-UNTHREADED = 31
+
+def matrix_product(*matrices: Array) -> Array:
+    first, *rest = matrices
+    return jnp.matmul(first, matrix_product(*rest), precision="highest") if rest else first
 
 
 def solve_lower(factor: Array, right: Array, transposed: bool = False) -> Array:
     """factor^-1 right, or factor^-T right, for matrices whose batches broadcast."""
-    solve = partial(lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transposed)
-    return in_small_batches(jnp.vectorize(solve, signature="(d,d),(d,k)->(d,k)"), factor, right)
+    batch = jnp.broadcast_shapes(factor.shape[:-2], right.shape[:-2])
 
+    @numpy_promotion
+    def solve(transposed: bool, _: object, right: Array) -> Array:
+        one = partial(lax.linalg.triangular_solve, left_side=True, lower=True, transpose_a=transposed)
+        return in_small_batches(jnp.vectorize(one, signature="(d,d),(d,k)->(d,k)"), factor, right)
 
-def lower_inverse(factor: Array) -> Array:
-    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
-    return in_small_batches(
-        partial(lax.linalg.triangular_solve, left_side=True, lower=True), factor, identity
+    triangle = jnp.tril(factor).mT if transposed else jnp.tril(factor)
+    return lax.custom_linear_solve(
+        numpy_promotion(partial(matrix_product, triangle)),
+        vary_like(jnp.broadcast_to(right, batch + right.shape[-2:]), factor),
+        partial(solve, transposed),
+        partial(solve, not transposed),
     )
 
 
-def _product(left: Array, right: Array) -> Array:
-    """Of matrices on the first two axes."""
-    if (terms := len(right)) > _UNROLLED:
-        return jnp.einsum("ik...,kj...->ij...", left, right, precision="highest")
-    return materialize(lambda: sum(left[:, k, None] * right[None, k] for k in range(terms)))
-
-
-def _by_substitution(entries: Array) -> Array:
-    size = len(entries)
-
-    def solve_row(i: Array, inverse: Array) -> Array:
-        unit = trailing(jnp.arange(size, dtype=i.dtype) == i, entries.ndim - 2).astype(entries.dtype)
-        known = _product(entries[i][None], inverse)[0]
-        return lax.dynamic_update_index_in_dim(inverse, (unit - known) / entries[i, i], i, 0)
-
-    return fori_loop(size, solve_row, jnp.zeros_like(entries))
-
-
-def _by_halves(entries: Array) -> Array:
-    """Invert triangles that lie on the first two axes."""
-    size = len(entries)
-    if size <= _SUBSTITUTED:
-        return _by_substitution(entries)
-    # In an odd size the two halves overlap, so that they are alike and one call inverts both.
-    half, rest = (size + 1) // 2, size // 2
-    both = _by_halves(jnp.stack([entries[:half, :half], entries[rest:, rest:]], axis=2))
-    first, last = both[:, :, 0], both[-rest:, -rest:, 1]
-    corner = -_product(last, _product(entries[half:, :half], first))
-    upper = jnp.concatenate([first, jnp.zeros_like(corner).swapaxes(0, 1)], axis=1)
-    return jnp.concatenate([upper, jnp.concatenate([corner, last], axis=1)])
-
-
-@jax.custom_batching.custom_vmap
-@numpy_promotion
-def _along_the_batch(factor: Array) -> Array:
-    """With the batch on the last axes, even one that `vmap` makes, every loop vectorises along it."""
-    return jnp.moveaxis(_by_halves(jnp.moveaxis(factor, (-2, -1), (0, 1))), (0, 1), (-2, -1))
-
-
-_along_the_batch.def_vmap(lambda size, batched, factor: (_along_the_batch(factor), True))
+def lower_inverse(factor: Array) -> Array:
+    return solve_lower(factor, jnp.eye(factor.shape[-1], dtype=factor.dtype))
 
 
 @jax.custom_jvp
-@numpy_promotion
-def inverse_without_lapack(factor: Array) -> Array:
-    """`lower_inverse`, by matrix products on a CPU. It takes longer to compile.
-
-    Once OpenBLAS has started its threads, they spin for a while on the cores that XLA needs. And under
-    `vmap`, nothing else could prevent the deadlock that `jaxtools/lapack.py` describes.
-    """
-    if is_symbolic(factor.shape[-1:]):
-        return lower_inverse(factor)
-    return by_platform(lambda: _along_the_batch(factor), lambda: lower_inverse(factor))
+def cholesky(matrix: Array) -> Array:
+    """Of the symmetrised matrix."""
+    return in_small_batches(jnp.linalg.cholesky, matrix)
 
 
-@inverse_without_lapack.defjvp
+@cholesky.defjvp
 @numpy_promotion
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    inverse = inverse_without_lapack(*primals)
-    return inverse, -matrix_product(inverse, jnp.tril(tangents[0]), inverse)
+    factor, change = cholesky(*primals), 0.5 * (tangents[0] + tangents[0].mT)
+    whitened = solve_lower(factor, solve_lower(factor, change).mT)
+    return factor, matrix_product(factor, 0.5 * (jnp.tril(whitened) + jnp.tril(whitened, -1)))
+
+
+@jax.custom_jvp
+def qr(matrix: Array) -> tuple[Array, Array]:
+    """An orthonormal basis and an upper triangle, for a matrix that is at least as tall as it is wide."""
+    return tuple(in_small_batches(jnp.linalg.qr, matrix))
+
+
+@qr.defjvp
+@numpy_promotion
+def _(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """Within the basis, the change splits into a rotation and an upper triangle."""
+    basis, triangle = qr(*primals)
+    change = solve_lower(triangle.mT, tangents[0].mT).mT
+    within = matrix_product(basis.mT, change)
+    upper = jnp.triu(within) + jnp.tril(within, -1).mT
+    return (basis, triangle), (change - matrix_product(basis, upper), matrix_product(upper, triangle))

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 import jaxvariates as jv
-from jaxvariates.jaxtools import lapack
 from jaxvariates.jaxtools.tracing import numpy_promotion
-from jaxvariates.numerics.triangles import solve_lower
+from jaxvariates.numerics.triangles import cholesky, solve_lower
 
 
 def covariances(batch, size):
@@ -18,22 +17,28 @@ def covariances(batch, size):
 @pytest.mark.parametrize("batch, size", [((7, 3), 20), ((3,), 50), ((0,), 50)])
 def test_small_batches_change_no_value(batch, size):
     matrix, right = covariances(batch, size), covariances((2,) + (1,) * len(batch), size)[..., :4]
-    factor = jax.jit(lapack.cholesky)(matrix)
+    factor = jax.jit(cholesky)(matrix)
     np.testing.assert_allclose(factor, np.linalg.cholesky(matrix.astype(float)), atol=1e-5)
     solved = jax.jit(numpy_promotion(solve_lower))(factor, right)
     np.testing.assert_allclose(solved, np.linalg.solve(factor, right), atol=1e-5)
 
 
 @pytest.mark.skipif(jax.__version_info__ >= (0, 12), reason="Its thread pool does not deadlock.")
-def test_a_gradient_through_a_batch_of_normals_gives_lapack_one_large_matrix_at_a_time(key):
+@pytest.mark.parametrize("batched", [lambda f: f, jax.vmap], ids=["batch", "vmap"])
+def test_a_gradient_through_a_batch_of_normals_gives_lapack_one_large_matrix_at_a_time(batched, key):
     def loss(first, second):
         p, q = (
             jv.MultivariateNormal(np.zeros(50), first),
             jv.MultivariateNormal.from_precision(np.zeros(50), second),
         )
-        return (jv.kl_divergence(p, q) + p.log_prob(q.sample(key))).sum()
+        factored = jv.MultivariateNormal.from_factor(np.zeros(50), first)
+        return (jv.kl_divergence(p, q) + factored.log_prob(q.sample(key))).sum()
 
-    program = jax.jit(jax.grad(loss, (0, 1))).lower(*covariances((2, 401), 50)).as_text()
+    program = (
+        jax.jit(jax.grad(lambda *matrices: batched(loss)(*matrices).sum(), (0, 1)))
+        .lower(*covariances((2, 401), 50))
+        .as_text()
+    )
     calls = re.findall(r"custom_call @lapack.*", program)
     assert calls
     assert not any("<401x" in call for call in calls)

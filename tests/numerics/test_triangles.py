@@ -1,45 +1,44 @@
-"""The inverse of a triangle by matrix products."""
+"""Our derivative rules for factors and solves, against JAX's own."""
+
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg
 
-import jaxvariates as jv
-from jaxvariates.numerics.triangles import inverse_without_lapack
+from jaxvariates.jaxtools.tracing import numpy_promotion
+from jaxvariates.numerics import triangles
 
-
-def triangles(size, batch):
-    factor = np.random.default_rng(size).standard_normal((*batch, size, 2 * size + 3))
-    return np.linalg.cholesky(factor @ factor.swapaxes(-1, -2))
-
-
-@pytest.mark.parametrize("size, batch", [(1, (2,)), (5, ()), (17, (3, 1)), (35, (2,))])
-def test_the_inverse_matches_scipy(size, batch, precision):
-    factor = triangles(size, batch).astype(precision)
-    found = jax.jit(inverse_without_lapack)(factor)
-    for index in np.ndindex(batch):
-        expected = linalg.solve_triangular(factor[index].astype(float), np.eye(size), lower=True)
-        np.testing.assert_allclose(found[index], expected, atol=8 * np.finfo(precision).eps * expected.max())
+SHARED = np.arange(8, dtype=np.float32).reshape(4, 2)
+PAIRS = {
+    "cholesky": (triangles.cholesky, jnp.linalg.cholesky),
+    "qr": [lambda a, f=f: jnp.concatenate(f(a[:, :3])) for f in (triangles.qr, jnp.linalg.qr)],
+    "solve": (
+        lambda a: triangles.solve_lower(a, a @ SHARED, transposed=True),
+        lambda a: jax.scipy.linalg.solve_triangular(a, a @ SHARED, trans=1, lower=True),
+    ),
+    "inverse": (triangles.lower_inverse, lambda a: jnp.linalg.inv(jnp.tril(a))),
+}
 
 
-def test_its_first_two_derivatives_match_the_geometric_series():
-    factor, change = triangles(18, (2,))
-    inverse = np.linalg.inv(factor)
+@pytest.mark.parametrize("name", PAIRS)
+def test_values_and_two_derivatives_under_vmap(name, precision):
+    noise = np.random.default_rng(0).standard_normal((2, 5, 4, 4)).astype(precision)
+    matrices = 0.2 * noise[0] + 2 * np.eye(4, dtype=precision)
 
-    def slope(t):
-        return jax.jvp(lambda t: inverse_without_lapack(factor + t * change), (t,), (1.0,))[1]
+    @numpy_promotion
+    def derivatives(function, a):
+        slope = jax.value_and_grad(lambda a: jnp.sum(jnp.sin(jax.vmap(function)(a))))
+        return jax.jvp(slope, (a,), (noise[1],))
 
-    first, second = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))(0.0)
-    np.testing.assert_allclose(first, -inverse @ change @ inverse, atol=1e-6)
-    np.testing.assert_allclose(second, 2 * inverse @ change @ inverse @ change @ inverse, atol=1e-6)
+    found, expected = (jax.tree.leaves(jax.jit(partial(derivatives, f))(matrices)) for f in PAIRS[name])
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=100 * np.finfo(precision).eps * np.abs(theirs).max())
 
 
-@pytest.mark.parametrize("law", [jv.Wishart, jv.InverseWishart])
-def test_draws_of_one_law_give_lapack_no_batch(law):
-    """Two such batches in one program can deadlock JAX 0.10 on a CPU."""
-    draw = jax.vmap(lambda key, scale: law(5.0, scale).sample(key, 7), (0, None))
-    program = jax.jit(draw).lower(jax.random.split(jax.random.key(0), 11), np.eye(3)).as_text()
-    calls = [line for line in program.splitlines() if "custom_call @lapack" in line]
-    assert calls
-    assert not any("7x" in line or "11x" in line for line in calls)
+def test_a_mapped_right_side_broadcasts_with_a_batch_of_factors():
+    rng = np.random.default_rng(0)
+    factors, right = np.tril(rng.random((3, 40, 40))) + 9 * np.eye(40), rng.random((7, 40, 2))
+    found = jax.jit(jax.vmap(numpy_promotion(triangles.solve_lower), (None, 0)))(factors, right)
+    np.testing.assert_allclose(found, np.linalg.solve(factors, right[:, None]), atol=1e-6)

@@ -37,9 +37,10 @@ from jaxvariates.jaxtools.autodiff import is_perturbed, push_forward, with_rule
 from jaxvariates.jaxtools.control import by_platform, fori_loop, switch
 from jaxvariates.jaxtools.dtypes import convert, is_float
 from jaxvariates.jaxtools.fusion import stored
-from jaxvariates.jaxtools.groups import Positions, devices_in_reach, gather
+from jaxvariates.jaxtools.groups import Positions, gather
 from jaxvariates.jaxtools.nodes import event_ranks, for_each, map_leaves, take_positions, with_fields
 from jaxvariates.jaxtools.tracing import is_traced
+from jaxvariates.jaxtools.turns import in_turns
 from jaxvariates.numerics.elementary import exp, log_add, log_softmax, log_sum, masked_log
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
 
@@ -53,11 +54,9 @@ def _in_chunks(function: Callable[[Array], Any], x: Array, components: int) -> A
     def within(evaluations: int) -> Any:
         if x.size * components <= evaluations:
             return function(x)
-        results = lax.map(jax.checkpoint(function), x.ravel(), batch_size=max(1, evaluations // components))
-        return jax.tree.map(lambda y: y.reshape(x.shape), results)
+        return in_turns(function, x, x.shape, evaluations // components)
 
-    # The loop gathers points that are sharded.
-    if components < _MANY_COMPONENTS or x.size * components <= _EVALUATIONS_ON_CPU or devices_in_reach() > 1:
+    if components < _MANY_COMPONENTS or x.size * components <= _EVALUATIONS_ON_CPU:
         return within(_EVALUATIONS_AT_ONCE)
     return by_platform(partial(within, _EVALUATIONS_ON_CPU), partial(within, _EVALUATIONS_AT_ONCE))
 

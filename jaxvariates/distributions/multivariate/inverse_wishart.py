@@ -10,7 +10,8 @@ from jaxvariates.distributions.multivariate.scatter_matrix import ScatterMatrix,
 from jaxvariates.jaxtools.arrays import Pair, trailing
 from jaxvariates.jaxtools.dtypes import tiny
 from jaxvariates.numerics.covariance_root import diagonal_of, outer_square
-from jaxvariates.numerics.triangles import inverse_without_lapack, solve_lower
+from jaxvariates.numerics.triangle_inverse import inverse_without_lapack
+from jaxvariates.numerics.triangles import solve_lower
 
 
 def _reversed(triangle: Array) -> Array:

@@ -22,7 +22,6 @@ from jaxvariates.distributions.multivariate.correlated_normals import (
     semidefinite,
     square_matrix,
 )
-from jaxvariates.jaxtools import lapack
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape
 from jaxvariates.jaxtools.dtypes import eps, fail_unless
 from jaxvariates.jaxtools.tracing import is_symbolic
@@ -30,7 +29,8 @@ from jaxvariates.numerics import normal
 from jaxvariates.numerics.covariance_root import diagonal_of, log_determinant, square_root, times_vector
 from jaxvariates.numerics.elementary import LOG_SQRT_2PI, log, rsqrt
 from jaxvariates.numerics.tail_probability import TailProbability
-from jaxvariates.numerics.triangles import UNTHREADED, inverse_without_lapack, lower_inverse, solve_lower
+from jaxvariates.numerics.triangle_inverse import inverse_without_lapack
+from jaxvariates.numerics.triangles import cholesky, lower_inverse, qr, solve_lower
 
 
 class MultivariateNormal(NormalScores):
@@ -179,7 +179,7 @@ class _FromFactor(MultivariateNormal):
         size, rank = self.factor.shape[-2:]
         if rank >= size:
             whole = self._whole_factor()
-            triangle = lapack.qr(whole.mT)[1].mT
+            triangle = qr(whole.mT)[1].mT
             lost = 4 * eps(whole) * jnp.linalg.norm(lax.stop_gradient(whole), axis=-1)
             regular = jnp.all(jnp.abs(diagonal_of(triangle)) > lost, axis=-1)
             return fail_unless(regular, log_prob_by_triangle(triangle, x - self.loc))
@@ -189,7 +189,7 @@ class _FromFactor(MultivariateNormal):
         scale = rsqrt(self.diagonal)
         loadings, away = scale[..., None] * self.factor, scale * (x - self.loc)
         identity = jnp.broadcast_to(jnp.eye(rank, dtype=scale.dtype), (*loadings.shape[:-2], rank, rank))
-        basis, triangle = lapack.qr(jnp.concatenate([loadings, identity], axis=-2))
+        basis, triangle = qr(jnp.concatenate([loadings, identity], axis=-2))
         scores = times_vector(lower_inverse(triangle.mT).mT, times_vector(basis[..., :size, :].mT, away))
         squares = jnp.sum((away - times_vector(loadings, scores)) ** 2, axis=-1) + jnp.sum(scores**2, axis=-1)
         log_scale = jnp.sum(log(scale), axis=-1) - jnp.sum(log(jnp.abs(diagonal_of(triangle))), axis=-1)
@@ -225,18 +225,17 @@ class _FromPrecision(MultivariateNormal):
     @property
     def covariance(self) -> Array:  # type: ignore[override]
         """The inverse, which neither a draw nor `log_prob` forms."""
-        root = lower_inverse(lapack.cholesky(self.precision))
+        root = lower_inverse(cholesky(self.precision))
         return jnp.matmul(root.mT, root, precision="highest")
 
     def _from_uniforms(self, u: TailProbability) -> Array:
-        factor, z = lapack.cholesky(self.precision), normal.quantile(u)
+        factor, z = cholesky(self.precision), normal.quantile(u)
         if not is_symbolic(z.shape) and z.size > 4 * factor.size:  # Many draws share one solve for each axis.
-            invert = lower_inverse if len(z) <= UNTHREADED else inverse_without_lapack
-            return self.loc + normals_through(invert(factor).mT, z)
+            return self.loc + normals_through(inverse_without_lapack(factor).mT, z)
         return self.loc + solve_lower(factor, jnp.moveaxis(z, 0, -1)[..., None], transposed=True)[..., 0]
 
     def _log_prob(self, x: Array) -> Array:
-        factor = lapack.cholesky(self.precision)
+        factor = cholesky(self.precision)
         return jnp.sum(normal.log_density(times_vector(factor.mT, x - self.loc)), axis=-1) + log_determinant(
             factor
         )
