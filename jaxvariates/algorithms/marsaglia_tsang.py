@@ -24,7 +24,7 @@ from jaxvariates.jaxtools.dtypes import by_width, huge
 from jaxvariates.jaxtools.fusion import across_few, keep_fused
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import exp, log, polynomial, rsqrt
-from jaxvariates.numerics.incomplete import log_gamma_slope
+from jaxvariates.numerics.gamma_slope import log_gamma_slope
 from jaxvariates.numerics.tail_probability import TailProbability
 
 # For |y| under this, 1 + y would round away digits, so expansions in y are used.
@@ -104,9 +104,9 @@ def _value(stream: Stream, a: Array, core: Array) -> Array:
 def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     a, core, _ = primals
     log_factor = _with_derivative(*primals)
-    slope = pointwise(
-        partial(within_cache, log_gamma_slope), *jnp.broadcast_arrays(a, log(core) + log_factor)
-    )
+    # Only in float64 does it take many loops, and so many working arrays.
+    find = by_width(a, log_gamma_slope, partial(within_cache, log_gamma_slope))
+    slope = pointwise(find, *jnp.broadcast_arrays(a, log(core) + log_factor))
     return log_factor, jnp.minimum(slope, huge(a) * 2.0**-20) * tangents[0]
 
 

@@ -16,16 +16,9 @@ from jax import Array
 from jaxvariates.jaxtools.arrays import Real
 from jaxvariates.jaxtools.control import fori_loop, where_needed
 from jaxvariates.jaxtools.dtypes import by_width, tiny
-from jaxvariates.jaxtools.fusion import keep_fused
-from jaxvariates.numerics.elementary import divide, exp, expm1_excess, log, log1p, log1p_deficit
-from jaxvariates.numerics.log_gamma import (
-    digamma_deficit,
-    factorial_excess,
-    log_factorial,
-    log_poisson,
-    log_rising,
-)
-from jaxvariates.numerics.quadrature import integrate, reach, tail_integral
+from jaxvariates.numerics.elementary import divide, expm1_excess, log, log1p, log1p_deficit
+from jaxvariates.numerics.log_gamma import factorial_excess, log_factorial, log_poisson, log_rising
+from jaxvariates.numerics.quadrature import tail_integral
 from jaxvariates.numerics.tail_probability import Tails, both_tails
 
 # In float32 and float64: enough for Student's fraction where it is slowest, at the edge of the series.
@@ -42,7 +35,7 @@ def _series(a: Array, start: Array, step: Real, terms: int) -> Array:
     return fori_loop(terms, nest, jnp.zeros_like(start))
 
 
-def _gamma_depth(x: Array, gap: Array) -> Callable[[Array], Array]:
+def gamma_depth(x: Array, gap: Array) -> Callable[[Array], Array]:
     """How the log-density of log x falls, s further out on the side away from the mode."""
     return lambda s: jnp.where(gap > 0, gap, -gap) * s + x * expm1_excess(jnp.where(gap > 0, -s, s))
 
@@ -56,36 +49,11 @@ def gamma_tails(a: Array, x: Array, log_x: Array, gap: Array) -> Tails:
     series = a * log_x - log_factorial(a) + log1p(a * terms)
 
     def by_quadrature() -> Array:
-        integral = tail_integral(_gamma_depth(x, gap), jnp.abs(gap), x)
+        integral = tail_integral(gamma_depth(x, gap), jnp.abs(gap), x)
         return log_poisson(a, x, gap) + log(a * integral)
 
     log_tail = jnp.where(jnp.isposinf(x), -jnp.inf, where_needed(~near, by_quadrature, series))
     return both_tails(log_tail, ~near & ~(gap > 0))
-
-
-@jax.jit
-def log_gamma_slope(a: Array, log_x: Array) -> Array:
-    """d log x / da along a fixed quantile of Gamma(a): the implicit rule, in one pass."""
-    deficit = digamma_deficit(a)
-    small = keep_fused(exp(jnp.minimum(log_x, 0)))
-    total: Real = 0.0
-    total_slope: Real = 0.0
-    term: Real = 1.0
-    for j in range(1, by_width(log_x, 11, 19)):
-        term = term * small * (-1 / j)
-        inverse = divide(1, a + j)
-        total, total_slope = total + term * inverse, total_slope + term * inverse * inverse
-    centred = log_x - log(a) + deficit
-    series = exp(small) * (total_slope - total * centred - (centred + total) / a)
-    x = exp(jnp.maximum(log_x, 0))
-    gap = a - x
-    depth = _gamma_depth(x, gap)
-    # The score log x - digamma(a), signed so that it grows along the tail.
-    score = log1p(-gap / a) + deficit + 1 / a
-    score = jnp.where(gap > 0, -score, score)
-    width = reach(depth, jnp.abs(gap), x, steps=by_width(x, 1, 3))
-    integral = integrate(lambda s: (score + s) * exp(-depth(s)), width, by_width(x, 14, 44))
-    return jnp.where(log_x <= 0, series, integral)
 
 
 class BetaPoint(NamedTuple):

@@ -18,6 +18,7 @@ from jaxvariates.numerics.elementary import exp, log
 
 # In float32 and float64: a term this far below the first, in logarithms, is lost in rounding.
 _NEGLIGIBLE_DEPTH = 17.0, 37.0
+_REACH_STEPS = 3
 
 
 @functools.cache
@@ -54,7 +55,7 @@ def integrate(integrand: Callable[[Array], Array], width: Array, count: int) -> 
     return width * scan(accumulate, jnp.zeros_like(width), rule)[0]
 
 
-def reach(depth: Callable[[Array], Array], slope: Array, curvature: Array, steps: int = 3) -> Array:
+def reach(depth: Callable[[Array], Array], slope: Array, curvature: Array) -> Array:
     """Where exp(-depth(s)) becomes negligible, for a convex depth with depth(0) = 0."""
     negligible = by_width(slope, *_NEGLIGIBLE_DEPTH)
     start = 2 * negligible / (slope + jnp.hypot(slope, jnp.sqrt(2 * negligible * curvature)))
@@ -64,7 +65,7 @@ def reach(depth: Callable[[Array], Array], slope: Array, curvature: Array, steps
         value, rise = lax.stop_gradient(jax.jvp(depth, (s,), (s,)))
         return s * exp(log(negligible / value) * value / rise)
 
-    return fori_loop(steps, improve, lax.stop_gradient(start))
+    return fori_loop(_REACH_STEPS, improve, lax.stop_gradient(start))
 
 
 def tail_integral(depth: Callable[[Array], Array], slope: Array, curvature: Array) -> Array:
