@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvariates.engine.layout import is_slow_odd
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import with_rank
 from jaxvariates.jaxtools.tracing import numpy_promotion
@@ -28,16 +29,19 @@ def positionwise(function: Callable[..., Array]) -> Callable[..., Array]:
     def merge_axis(size: int, batched: list, stream: Stream, *arrays: Array) -> tuple[Array, bool]:
         # Only a long last axis vectorises on a CPU.
         axis = len(stream.shape) if stream.shape and stream.shape[-1] < min(size, 32) else 0
-        shape = (*stream.shape[:axis], size, *stream.shape[axis:])
+        spare = int(is_slow_odd((size, *stream.shape)) and size > 1)
+        shape = (*stream.shape[:axis], size + spare, *stream.shape[axis:])
 
         def lift(x: Array, has_axis: bool) -> Array:
             if not has_axis:
                 return x if x.ndim == 0 else jnp.moveaxis(with_rank(x, len(shape)), 0, axis)
-            return jnp.moveaxis(x.reshape((size,) + (1,) * (len(shape) - x.ndim) + x.shape[1:]), 0, axis)
+            x = jnp.concatenate([x, x[-1:]]) if spare else x
+            return jnp.moveaxis(jnp.expand_dims(x, range(1, len(shape) - x.ndim + 1)), 0, axis)
 
         lifted, *rest = jax.tree.map(lift, [stream, *arrays], list(batched))
         index = lift(stream.indices(), False) if stream.index is None else lifted.index
-        return jnp.moveaxis(batchable(lifted.replace(index=index, shape=shape), *rest), axis, 0), True
+        x = jnp.moveaxis(batchable(lifted.replace(index=index, shape=shape), *rest), axis, 0)
+        return (x[:size] if spare else x), True
 
     @functools.wraps(function)
     def call(stream: Stream, *arrays: Array) -> Array:

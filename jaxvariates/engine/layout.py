@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.engine.stream import Stream
-from jaxvariates.jaxtools.arrays import with_rank
+from jaxvariates.jaxtools.arrays import Shape, with_rank
 from jaxvariates.jaxtools.control import fori_loop, traced_once
 from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.groups import Groups
 from jaxvariates.jaxtools.nodes import Node, count_tables, map_leaves
+from jaxvariates.jaxtools.tracing import is_symbolic
 
 _TILE = 512
 # Shorter vectors gain less from tiling than the padding costs.
@@ -56,12 +57,13 @@ def _is_awkward(dist: Node, stream: Stream, cheap: bool) -> bool:
         return False
     row = stream.shape[-1]
     has_short_rows = 1 < row < _SHORT_ROW < max(stream.shape) and row % _VECTOR > 0
-    return has_short_rows or (_is_odd(stream) and not cheap)
+    return has_short_rows or (is_slow_odd(stream.shape) and not cheap)
 
 
-def _is_odd(stream: Stream) -> bool:
-    """Whether it would be an odd vector if a sampler flattened it, and no device would mind padding."""
-    return stream.size % 2 == 1 and not Groups.of(stream.shape).axes
+def is_slow_odd(shape: Shape) -> bool:
+    """Whether it would be a long odd vector if a sampler flattened it, and no device would mind padding."""
+    size = math.prod(shape)
+    return not is_symbolic(shape) and size > _TILE_ABOVE and size % 2 == 1 and not Groups.of(shape).axes
 
 
 def _longest_axis_last(draw: Draw, dist: Node, stream: Stream) -> Array:
@@ -69,7 +71,7 @@ def _longest_axis_last(draw: Draw, dist: Node, stream: Stream) -> Array:
 
     An odd number of positions is padded along that axis, for the reason that `_in_tiles` has.
     """
-    axis, last, spare = int(np.argmax(stream.shape)), len(stream.shape) - 1, int(_is_odd(stream))
+    axis, last, spare = int(np.argmax(stream.shape)), len(stream.shape) - 1, int(is_slow_odd(stream.shape))
 
     def turn(leaf: Array, event_rank: int = 0) -> Array:
         if jnp.ndim(leaf) == event_rank:
@@ -168,6 +170,6 @@ def arranged(draw: Draw, dist: Node, stream: Stream, event_size: int, blocks: in
             on_cpu = partial(_in_row_blocks, inner, dist, size=min(ROW_BLOCK, _share(stream) // blocks + 2))
         elif _share(stream) > 4 * ROW_BLOCK and not cheap:
             on_cpu = partial(_in_row_blocks, inner, dist, size=ROW_BLOCK)
-        elif len(stream.shape) == 1 and stream.size > _TILE_ABOVE and _is_odd(stream):
+        elif len(stream.shape) == 1 and is_slow_odd(stream.shape):
             on_cpu = partial(_in_tiles, draw, dist)
     return _by_platform(draw, dist, stream, on_cpu, cheap)

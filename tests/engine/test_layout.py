@@ -94,3 +94,10 @@ def test_no_arrangement_changes_a_scheme(scheme, shape, key, monkeypatch):
     monkeypatch.setattr(layout, "arranged", lambda draw, dist, stream, *_, **__: draw(dist, stream))
     assert_same_draws(arranged, run())
     assert_same_draws(in_blocks, run())
+
+
+@pytest.mark.parametrize("count, shape", [(ODD, ()), (2731, (3,))])
+def test_vmap_over_an_odd_number_of_keys_changes_no_value(count, shape, key):
+    keys, a = jax.random.split(key, count + 1), np.linspace(0.5, 3, count + 1, dtype=np.float32)
+    draw = jax.jit(jax.vmap(lambda key, a: jv.Gamma(a).sample(key, shape)))
+    assert_same_draws(draw(keys[:-1], a[:-1]), draw(keys, a)[:-1])
