@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvariates.core.parts import parts_of
 from jaxvariates.engine import chunks
 from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.control import by_platform, fori_loop
@@ -24,7 +25,7 @@ from jaxvariates.jaxtools.groups import Groups, Positions, gather
 from jaxvariates.jaxtools.nodes import count_tables, map_leaves, take_positions
 from jaxvariates.jaxtools.tracing import is_symbolic
 from jaxvariates.numerics.elementary import log
-from jaxvariates.numerics.interpolated_quantile import InterpolatedQuantile
+from jaxvariates.numerics.interpolated_quantile import COARSE, FINE, Grid, InterpolatedQuantile
 from jaxvariates.numerics.tabulated_counts import TabulatedCounts
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, packed_doubled
 
@@ -136,20 +137,23 @@ def _by_tables(solver_for: Callable[[Any], Solver], law: Distribution, packed: A
 def _by_table(solver_for: Callable[[Any], Solver], law: Distribution, packed: Array) -> Array:
     solver, dtype = solver_for(law), packed.dtype
 
-    if law._kind.is_integer:
-        assert solver.tails
-        table: Any = TabulatedCounts
-        fit: Callable = partial(
-            table.fit, tails=solver.tails, dtype=dtype, draws=Groups.of(packed.shape).members
-        )
-        look_up: Callable = partial(table.at, log_tail_of=solver.log_tail_of)
-    else:
-        table, fit, look_up = InterpolatedQuantile, InterpolatedQuantile.fit, InterpolatedQuantile.at
+    def solved(packed: Array) -> Array:
+        return solver.solve(TailProbability.unpacked(packed))
+
+    if not law._kind.is_integer:
+        is_costly = any(part._traits.costly_tails for part in parts_of(law))
+        return _interpolated(FINE, partial(_interpolated, COARSE, solved) if is_costly else solved, packed)
+    assert solver.tails
     return chunks.with_table(
-        lambda packed: solver.solve(TailProbability.unpacked(packed)),
+        solved,
         packed,
-        jnp.asarray(table.points(dtype)),
-        fit,
-        look_up,
+        jnp.asarray(TabulatedCounts.points(dtype)),
+        partial(TabulatedCounts.fit, tails=solver.tails, dtype=dtype, draws=Groups.of(packed.shape).members),
+        partial(TabulatedCounts.at, log_tail_of=solver.log_tail_of),
         _blank(law, packed),
     )
+
+
+def _interpolated(grid: Grid, quantile: Callable[[Array], Array], packed: Array) -> Array:
+    fit, look_up = partial(InterpolatedQuantile.fit, grid=grid), partial(InterpolatedQuantile.at, grid=grid)
+    return chunks.with_table(quantile, packed, jnp.asarray(grid.points(packed.dtype)), fit, look_up, packed)

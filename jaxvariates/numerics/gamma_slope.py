@@ -30,7 +30,7 @@ def _fitted(a: Array, log_x: Array) -> Array:
     share = divide(1, 1 + exp(t))
     in_u, in_v = _chebyshev(2 * u - 1, len(CONSTANT)), _chebyshev(1 - 2 * share, len(CONSTANT[0]))
 
-    def dot(first: list, second: list) -> Array:
+    def dot(first: list, second: list) -> Real:
         """From the small terms up."""
         return sum(x * y for x, y in reversed(list(zip(first, second, strict=False))))
 

@@ -1,4 +1,4 @@
-"""Many quantiles of one continuous law, from polynomials through a few thousand that were solved for.
+"""Many quantiles of one continuous law, from polynomials through those that were solved for.
 
 Each polynomial is fitted to more points than it has coefficients, and is kept only if it meets them all to
 rounding. So a look-up agrees with a solution, or says that it does not know.
@@ -7,8 +7,10 @@ For inversion by interpolation, see Hoermann and Leydold, "Continuous random var
 numerical inversion", ACM TOMACS 13(4), 347-362, 2003.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,64 +18,86 @@ from jax import Array
 from jaxvariates.jaxtools.arrays import lookup
 from jaxvariates.jaxtools.dtypes import by_width, eps, tiny
 from jaxvariates.numerics.elementary import exp, expm1, log, log1p, polynomial
-from jaxvariates.numerics.tail_cells import TailCells
+from jaxvariates.numerics.tail_cells import TailCells, WideCells
 
-# Three draws in a hundred million fall beyond these cells, at each end.
-_CELLS = TailCells(bits=4, octaves=24)
-# In float32 and float64: a degree that follows a logarithm through a cell to rounding.
-_DEGREE = 3, 8
 # A fit may miss a point by this many roundings of the quantile and of the log of its tail.
 _ROUNDINGS = 3
 
 
-def _fractions(dtype: np.dtype) -> np.ndarray:
-    """Chebyshev's points with two to spare, rounded so that their probabilities are exact."""
-    return np.round(2**11 * (1 - np.cos(np.linspace(0, np.pi, by_width(dtype, *_DEGREE) + 3)))) / 2**12
+class Grid(NamedTuple):
+    """Cells, and in float32 and float64, a degree that follows a quantile through one to rounding."""
+
+    cells: TailCells | WideCells
+    degrees: tuple[int, int]
+
+    def fractions(self, dtype: np.dtype) -> np.ndarray:
+        """Chebyshev's points with two to spare, rounded so that a narrow cell's probabilities are exact."""
+        angles = np.linspace(0, np.pi, by_width(dtype, *self.degrees) + 3)
+        return np.round(2**11 * (1 - np.cos(angles))) / 2**12
+
+    def points(self, dtype: np.dtype) -> np.ndarray:
+        """The packed probabilities whose quantiles a fit needs."""
+        return self.cells.packed(self.fractions(dtype), dtype)
+
+
+# Three draws in a hundred million fall beyond either grid, at each end. The first is quick to read, and the
+# second takes a twentieth as many solutions to fill.
+FINE = Grid(TailCells(bits=4, octaves=24), (3, 8))
+COARSE = Grid(WideCells((1, 1.5, 2, 3, 4, 6, 8, 12, 17, 25)), (8, 17))
 
 
 class InterpolatedQuantile(NamedTuple):
     """In each cell, the quantile at its centre, or NaN, and the coefficients of the change from there.
 
     The change is `relative` for a law with no negative values, whose tails are then often straight lines.
+    A quantile may grow many times over within a wide cell, so there it is relative wherever that fits.
     """
 
     centres: Array
     coefficients: Array
     relative: Array
 
-    @staticmethod
-    def points(dtype: np.dtype) -> np.ndarray:
-        """The packed probabilities whose quantiles `fit` needs."""
-        return _CELLS.packed(_fractions(dtype), dtype)
-
     @classmethod
-    def fit(cls, quantiles: Array) -> "InterpolatedQuantile":
-        dtype, fractions = quantiles.dtype, _fractions(quantiles.dtype)
-        x, relative = quantiles.reshape(len(fractions), -1), ~jnp.any(quantiles < 0)
-        middle = x[len(x) // 2]
-        log_ratios = jnp.where(x < 0.5 * middle, log(x / middle), log1p((x - middle) / middle))
-        changes = jnp.where(x == middle, 0, jnp.where(relative, log_ratios, x - middle))
-        powers = np.vander(fractions - 0.5, len(fractions) - 2, increasing=True)
-        coefficients = _times(np.linalg.pinv(powers), changes)
-        # One refinement takes back what the large entries of the inverse lost.
-        coefficients += _times(np.linalg.pinv(powers), changes - _times(powers, coefficients))
-        errors = jnp.abs(changes - _times(powers, coefficients))
+    def fit(cls, quantiles: Array, grid: Grid) -> "InterpolatedQuantile":
+        x = quantiles.reshape(len(grid.fractions(quantiles.dtype)), -1)
+        if isinstance(grid.cells, TailCells):
+            relative = ~jnp.any(quantiles < 0)
+            centres, coefficients = _fit_cells(x, grid, relative)
+        else:
+            centres, coefficients = jax.vmap(partial(_fit_cells, x, grid))(jnp.array([True, False]))
+            relative = ~jnp.isnan(centres[0])
+            centres, coefficients = (jnp.where(relative, y[0], y[1]) for y in (centres, coefficients))
+        return cls(jnp.append(centres, np.full(1, np.nan, x.dtype)), coefficients, relative)
 
-        tails = _CELLS.tails(np.array([0.0, 1.0]))
-        sensitivity = ((1 - np.log(tails[1])) * tails[1] / (tails[1] - tails[0])).astype(dtype)
-        rounding = jnp.where(relative, 1, jnp.abs(middle)) + sensitivity * jnp.abs(changes[-1] - changes[0])
-        kept = jnp.all(errors <= _ROUNDINGS * eps(x) * rounding, axis=0)
-        # Near the least float, the changes underflow.
-        kept &= (jnp.abs(middle) * eps(x) > tiny(x)) | jnp.all(x == middle, axis=0)
-        centres = jnp.where(kept, _moved(middle, coefficients[0], relative), jnp.nan)
-        return cls(jnp.append(centres, np.full(1, np.nan, dtype)), coefficients[1:], relative)
-
-    def at(self, packed: Array) -> Array:
+    def at(self, packed: Array, grid: Grid) -> Array:
         """The quantiles; NaN where the table does not know them."""
-        cell, fraction = _CELLS.locate(packed)
-        step = fraction - 0.5
+        cell, fraction = grid.cells.locate(packed)
+        step, relative = fraction - 0.5, lookup(self.relative, cell) if self.relative.ndim else self.relative
         change = step * polynomial([lookup(row, cell) for row in self.coefficients], step)
-        return _moved(lookup(self.centres, cell), change, self.relative)
+        return _moved(lookup(self.centres, cell), change, relative)
+
+
+def _fit_cells(x: Array, grid: Grid, relative: Array) -> tuple[Array, Array]:
+    """The centres and coefficients, from a column of quantiles for each cell."""
+    fractions, centre = grid.fractions(x.dtype), len(x) // 2
+    middle = x[centre]
+    log_ratios = jnp.where(x / middle < 0.5, log(x / middle), log1p((x - middle) / middle))
+    changes = jnp.where(x == middle, 0, jnp.where(relative, log_ratios, x - middle))
+    powers = np.vander(fractions - 0.5, len(fractions) - 2, increasing=True)
+    coefficients = _times(np.linalg.pinv(powers), changes)
+    # One refinement takes back what the large entries of the inverse lost.
+    coefficients += _times(np.linalg.pinv(powers), changes - _times(powers, coefficients))
+    errors = jnp.abs(changes - _times(powers, coefficients))
+
+    # The gentler side of a cell decides, since there the rounding of a tail moves the quantile least.
+    slope = jnp.minimum(*(jnp.abs(changes[i] / float(fractions[i] - fractions[centre])) for i in (0, -1)))
+    outer, inner = grid.cells.tails(np.array([0.0, 1.0]))
+    sensitivity = ((1 - np.log(inner)) / np.log(inner / outer)).astype(x.dtype)
+    rounding = jnp.where(relative, 1, jnp.abs(middle)) + sensitivity * slope
+    kept = jnp.all(errors <= _ROUNDINGS * eps(x) * rounding, axis=0)
+    # Near the least float, the changes underflow.
+    kept &= (jnp.abs(middle) * eps(x) > tiny(x)) | jnp.all(x == middle, axis=0)
+    return jnp.where(kept, _moved(middle, coefficients[0], relative), jnp.nan), coefficients[1:]
 
 
 def _moved(x: Array, change: Array, relative: Array) -> Array:

@@ -1,8 +1,4 @@
-"""Cut both halves of (0, 1) into cells that narrow with the tail probability.
-
-A probability's cell is read from the leading bits of its tail, so finding it takes no search and no
-logarithm. Each cell is the same share of its distance from the end, which is what a quantile needs.
-"""
+"""Cut both halves of (0, 1) into cells that narrow with the tail probability, as a quantile needs."""
 
 from typing import NamedTuple
 
@@ -10,11 +6,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxvariates.jaxtools.arrays import lookup
 from jaxvariates.jaxtools.dtypes import by_width
+from jaxvariates.numerics.elementary import LOG_2, log
+
+
+def _packed(tails: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Flat, as `TailProbability.packed` has them. None is 1/2, which has no side."""
+    lower, upper = np.split(np.minimum(tails, 0.5 - np.finfo(dtype).epsneg / 2).astype(dtype), 2, axis=1)
+    return np.hstack([lower, -upper]).ravel()
 
 
 class TailCells(NamedTuple):
-    """2^`bits` cells in each of `octaves` halvings of the tail: first the lower half's, from 1/2 outward."""
+    """2^`bits` cells in each of `octaves` halvings of the tail: first the lower half's, from 1/2 outward.
+
+    A probability's cell is read from the leading bits of its tail, with no search and no logarithm.
+    """
 
     bits: int
     octaves: int
@@ -29,9 +36,7 @@ class TailCells(NamedTuple):
         return np.ldexp(0.25, -octave) * (2 - (part + 1 - fractions[:, None]) / 2**self.bits)
 
     def packed(self, fractions: np.ndarray, dtype: np.dtype) -> np.ndarray:
-        """The same, flat, as `TailProbability.packed` has them. None is 1/2, which has no side."""
-        tails = np.minimum(self.tails(fractions), 0.5 - np.finfo(dtype).epsneg / 2).astype(dtype)
-        return np.where(np.arange(2 * self.per_half) < self.per_half, tails, -tails).ravel()
+        return _packed(self.tails(fractions), dtype)
 
     def locate(self, packed: Array) -> tuple[Array, Array]:
         """Each probability's cell, or one past the last if it has none, and its fraction of the way in."""
@@ -42,3 +47,23 @@ class TailCells(NamedTuple):
         covered = (cell >= 0) & (cell < self.per_half)
         fraction = (word & (2**shift - 1)).astype(tail.dtype) * 2.0**-shift
         return jnp.where(covered, jnp.where(upper, cell + self.per_half, cell), 2 * self.per_half), fraction
+
+
+class WideCells(NamedTuple):
+    """As `TailCells`, but between the tails 2^-depth, and with fractions of the way in the logarithm."""
+
+    depths: tuple[float, ...]
+
+    def tails(self, fractions: np.ndarray) -> np.ndarray:
+        return np.tile(2.0 ** (fractions[:, None] * np.diff(self.depths) - np.array(self.depths[1:])), 2)
+
+    def packed(self, fractions: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        return _packed(self.tails(fractions), dtype)
+
+    def locate(self, packed: Array) -> tuple[Array, Array]:
+        tail, widths = jnp.abs(packed), (LOG_2 * np.diff(self.depths)).astype(packed.dtype)
+        outer, per_half = (2.0 ** -np.array(self.depths[1:])).astype(packed.dtype), len(widths)
+        cell = sum((tail < end).astype(jnp.int32) for end in outer)
+        fraction = log(tail / lookup(jnp.asarray(outer), cell)) / lookup(jnp.asarray(widths), cell)
+        covered = (cell < per_half) & (tail < 0.5)
+        return jnp.where(covered, jnp.where(packed < 0, cell + per_half, cell), 2 * per_half), fraction

@@ -10,7 +10,7 @@ import jaxvariates as jv
 from jaxvariates.core import many_quantiles
 from jaxvariates.core.many_quantiles import MANY
 from jaxvariates.engine import chunks
-from jaxvariates.numerics.interpolated_quantile import InterpolatedQuantile
+from jaxvariates.numerics.interpolated_quantile import COARSE, FINE, InterpolatedQuantile
 from jaxvariates.numerics.tabulated_counts import TabulatedCounts
 from jaxvariates.numerics.tail_probability import TailProbability
 from tests.catalogue import CASES
@@ -26,7 +26,7 @@ SOLVED = [
     "GeneralizedNormal",
     "InverseGaussian",
 ]
-SOLVED += ["Maxwell", "VonMises", "NoncentralChiSquared"]
+SOLVED += ["Maxwell", "VonMises", "NoncentralChiSquared", "NoncentralF", "PolyaGamma", "Stable"]
 SOLVED += ["Poisson", "Binomial", "NegativeBinomial", "Hypergeometric", "LogSeries"]
 SOLVED += ["Mixture", "Truncated", "Truncated-gamma", "Truncated-counts"]
 
@@ -48,10 +48,11 @@ def exact_quantiles(reference, packed):
 
 
 @pytest.mark.parametrize("reference", [stats.expon(), stats.cauchy(3), stats.pareto(0.5), stats.logistic(20)])
-def test_interpolation_is_right_to_rounding_and_knows_nearly_all(reference, dtype, ordinary_promotion):
-    nodes = exact_quantiles(reference, InterpolatedQuantile.points(dtype)).astype(dtype)
+@pytest.mark.parametrize("grid", [FINE, COARSE], ids=["fine", "coarse"])
+def test_interpolation_is_right_to_rounding_and_knows_nearly_all(grid, reference, dtype, ordinary_promotion):
+    nodes = exact_quantiles(reference, grid.points(dtype)).astype(dtype)
     packed = packed_probabilities(dtype)
-    x = np.asarray(InterpolatedQuantile.fit(jnp.asarray(nodes)).at(jnp.asarray(packed)))
+    x = np.asarray(InterpolatedQuantile.fit(jnp.asarray(nodes), grid).at(jnp.asarray(packed), grid))
     covered, exact = np.abs(packed) >= 2.0**-25, exact_quantiles(reference, packed)
     np.testing.assert_array_equal(~np.isnan(x), covered)
     rounding = np.finfo(dtype).eps * (np.abs(exact) + np.abs(packed) / reference.pdf(exact))
@@ -59,15 +60,16 @@ def test_interpolation_is_right_to_rounding_and_knows_nearly_all(reference, dtyp
 
 
 @pytest.mark.parametrize("flaw", [lambda p: 1e-4 * (p > 0.3), lambda p: 1e-2 * np.maximum(p - 0.3, 0)])
-def test_a_cell_with_a_jump_or_a_kink_is_not_trusted(flaw, dtype, ordinary_promotion):
+@pytest.mark.parametrize(("grid", "lost"), [(FINE, 0.1), (COARSE, 0.6)], ids=["fine", "coarse"])
+def test_a_cell_with_a_jump_or_a_kink_is_not_trusted(grid, lost, flaw, dtype, ordinary_promotion):
     def quantile(packed):
         p = np.where(packed < 0, 1 + packed.astype(float), packed)
         return 1 + p + flaw(p)
 
-    table = InterpolatedQuantile.fit(jnp.asarray(quantile(InterpolatedQuantile.points(dtype)), dtype))
+    table = InterpolatedQuantile.fit(jnp.asarray(quantile(grid.points(dtype)), dtype), grid)
     packed = np.linspace(0.2, 0.4, 5000, dtype=dtype)
-    x = np.asarray(table.at(jnp.asarray(packed)))
-    assert 0 < np.isnan(x).mean() < 0.1
+    x = np.asarray(table.at(jnp.asarray(packed), grid))
+    assert 0 < np.isnan(x).mean() < lost
     assert np.nanmax(np.abs(x - quantile(packed))) < 8 * np.finfo(dtype).eps
 
 

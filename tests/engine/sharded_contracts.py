@@ -38,15 +38,15 @@ def assert_close(actual, desired):
         np.testing.assert_allclose(x, y, rtol=1e-4, atol=1e-4 * np.mean(np.abs(y)))
 
 
-def with_gradient(function):
-    """Its value and, if that is real, the gradient of its sum in its real arguments after the first."""
+def with_gradient(function, weights=jnp.ones_like):
+    """Its value and, if that is real, the gradient of a sum of it in its real arguments after the first."""
 
     def both(first, *rest):
         real = {i: x for i, x in enumerate(rest) if x.dtype.kind == "f"}
         value, back = jax.vjp(
             jax.jit(lambda q: function(first, *(q.get(i, x) for i, x in enumerate(rest)))), real
         )
-        return value, back(jnp.ones_like(value)) if value.dtype.kind == "f" else ()
+        return value, back(weights(value)) if value.dtype.kind == "f" else ()
 
     return both
 
@@ -66,10 +66,12 @@ def calls(case, rows):
         jax.random.split(key, 8),
     )
     each = jax.vmap(lambda key, *p: case.make(*p).sample(key, 600))
-    as_drawn = with_gradient if case.is_pathwise else lambda function: function
+    x = np.asarray(case.make(*point).sample(key, rows))
+    # The plain sum of a vector may be constant, and its gradient would then be noise.
+    weights = jnp.ones_like if x.ndim == 1 else jnp.abs
+    as_drawn = lambda function: with_gradient(function, weights) if case.is_pathwise else function
     draw = as_drawn(lambda key, *p: case.make(*p).sample(key, () if case.batched else rows))
     log_prob = lambda x, *p: case.make(*p).log_prob(x)
-    x = np.asarray(case.make(*point).sample(key, rows))
     found = {
         "keys": (as_drawn(each), (keys, *few)),
         "parameters": (draw, (key, *own)),
@@ -88,7 +90,7 @@ def calls(case, rows):
 
 
 def explicit_axes(name, run=""):
-    """Every call must trace, and those named in `run`, or "all", must give the unsharded results."""
+    """Every call must trace, and the one that `run` names, or "all", must give the unsharded results."""
     mesh = mesh_of(AxisType.Explicit)
     rows = 40 if name.startswith("Sum") else ROWS  # Each sum of a batch takes several FFTs.
     for call, (sharded, plain, arguments) in calls(CASES[name], rows).items():
@@ -189,6 +191,22 @@ def pipelines():
         with jax.set_mesh(mesh := mesh_of(AxisType.Explicit)):
             assert_close(jax.jit(function)(by_rows(x, mesh)), expected)
             jax.jit(in_shard_map(lambda x, f=function: jax.tree.leaves(f(x))[0])).trace(by_rows(x, mesh))
+
+
+def batches_in_turns():
+    """A batch that is taken a little at a time stays on its devices."""
+    rng, split = np.random.default_rng(0), NamedSharding(mesh_of(AxisType.Auto), P("x"))
+    factors, loc = rng.standard_normal((404, 50, 150), np.float32), np.zeros(50)
+    # On JAX 0.10, whole batches of this size would deadlock the four devices.
+    entropy = lambda matrix: jv.MultivariateNormal(loc, matrix).entropy().sum()
+    mixture = jv.Mixture(np.ones(100), jv.Normal(np.arange(100.0)))
+    for function, x in (
+        (jax.grad(entropy), factors @ factors.swapaxes(1, 2)),
+        (mixture.log_prob, rng.uniform(0, 99, (4004, 3))),
+    ):
+        compiled = jax.jit(function, in_shardings=split).lower(x).compile()
+        assert not moved_arrays(compiled)
+        assert_close(compiled(x), jax.jit(function)(x))
 
 
 def a_simulation():

@@ -10,6 +10,9 @@ import pytest
 from tests.catalogue import CASES
 from tests.helpers import heavy, slow
 
+# Together, the calls of one of these would come close to the time limit.
+SUMMED = ("Sum", "Sum-counts", "Compound")
+
 
 @contextlib.contextmanager
 def started(*arguments, devices, script="on_devices"):
@@ -58,10 +61,16 @@ def test_on_eight_simulated_devices(check):
         heavy(["automatic_axes Gamma 400000"], id="automatic"),
         slow(["automatic_axes Beta 1000000", "both_axes_of_a_matrix"], id="blocks"),
         *(slow([f"many_quantiles {name}"], id=f"quantiles-{name}") for name in ("Gamma", "Poisson")),
+        heavy(["batches_in_turns"], id="turns"),
         slow(["pipelines"], id="pipelines"),
         slow(["a_simulation"], id="simulation"),
         slow(["a_density_that_closes_over_sharded_data"], id="closure"),
-        *(slow([f"explicit_axes {name} all"], id=f"explicit-{name}") for name in CASES),
+        *(slow([f"explicit_axes {name} all"], id=f"explicit-{name}") for name in CASES if name not in SUMMED),
+        *(
+            slow([f"explicit_axes {name} {call}"], id=f"explicit-{name}-{call}")
+            for name in SUMMED
+            for call in ("keys", "parameters", "log_prob", "moments", "cdf", "quantile", "shard_map")
+        ),
         *(
             slow([f"automatic_axes {name}"], id=f"automatic-{name}")
             for name, case in CASES.items()

@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxvariates.algorithms.hoermann import draw_poisson
 from jaxvariates.core.constraints import non_negative
 from jaxvariates.core.inversion import implicit_gradient
+from jaxvariates.core.kind import Traits
 from jaxvariates.distributions.family import PositiveFamily
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.control import fori_loop
@@ -46,6 +47,7 @@ def positive_root(linear: Array, constant: Array) -> Array:
 
 
 class Noncentral(PositiveFamily):
+    _traits = Traits(row_blocks=6, costly_tails=True)
     nc: Array
 
     def _peak(self, x: Array) -> Array:

@@ -11,7 +11,6 @@ from jaxvariates.core.constraints import positive_or_zero
 from jaxvariates.core.derivatives import first_order_only
 from jaxvariates.core.inversion import implicit_gradient
 from jaxvariates.core.irregular import Irregular
-from jaxvariates.core.kind import Traits
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.continuous.noncentral import (
     Noncentral,
@@ -45,7 +44,6 @@ class NoncentralChiSquared(Irregular, Noncentral):
     """
 
     _constraints = {"df": positive_or_zero, "nc": noncentrality}
-    _traits = Traits(row_blocks=6)
 
     def __init__(self, df: ArrayLike, nc: ArrayLike) -> None:
         self.df, self.nc = check_parameters(self, df=df, nc=nc)

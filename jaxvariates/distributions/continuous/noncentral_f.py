@@ -7,7 +7,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import degrees_of_freedom, positive
-from jaxvariates.core.kind import Traits
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.continuous.f import f_moments, f_point, f_variate
 from jaxvariates.distributions.continuous.noncentral import (
@@ -41,7 +40,6 @@ class NoncentralF(Noncentral):
     """
 
     _constraints = {"df1": positive, "df2": degrees_of_freedom, "nc": noncentrality}
-    _traits = Traits(row_blocks=6)
 
     def __init__(self, df1: ArrayLike, df2: ArrayLike, nc: ArrayLike) -> None:
         self.df1, self.df2, self.nc = check_parameters(self, df1=df1, df2=df2, nc=nc)

@@ -38,7 +38,7 @@ class PolyaGamma(PositiveFamily):
     """
 
     _constraints = {"b": constraints.positive_or_zero, "c": constraints.real}
-    _traits = Traits(row_blocks=8)
+    _traits = Traits(row_blocks=8, costly_tails=True)
     b: Array
     c: Array
 

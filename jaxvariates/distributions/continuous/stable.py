@@ -15,6 +15,7 @@ from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Constraint
 from jaxvariates.core.derivatives import refuse_derivative
 from jaxvariates.core.irregular import Irregular
+from jaxvariates.core.kind import Traits
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.continuous.stable_integrals import stable_functions
 from jaxvariates.distributions.edges import Edge, is_zero
@@ -51,6 +52,7 @@ class Stable(Irregular, Family):
         "loc": constraints.real,
         "scale": constraints.positive_or_zero,
     }
+    _traits = Traits(costly_tails=True)
     alpha: Array
     beta: Array
     loc: Array
