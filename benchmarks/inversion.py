@@ -27,6 +27,8 @@ COSTLY_TAILS = [
     ("Zipf", (2.0,)),
     ("Hypergeometric", (300, 700, 100)),
     ("NoncentralChiSquared", (3.0, 2.0)),
+    ("Stable", (1.5, 0.5)),
+    ("PolyaGamma", (1.0, 0.5)),
 ]
 # SciPy's quantile and cdf, as functions of the argument and then our parameters.
 IN_SCIPY: dict[str, tuple[Callable, Callable]] = {
