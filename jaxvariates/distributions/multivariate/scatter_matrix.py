@@ -36,6 +36,7 @@ from jaxvariates.numerics.covariance_root import (
 from jaxvariates.numerics.elementary import LOG_2, LOG_SQRT_2PI, log
 from jaxvariates.numerics.gamma_information import gamma_entropy, mean_log_gamma
 from jaxvariates.numerics.incomplete import log_gamma_density
+from jaxvariates.numerics.triangles import matrix_product
 
 # A matrix that is less symmetric than this, relative to its diagonal, is outside the support.
 _ASYMMETRY = 1e-4
@@ -43,9 +44,8 @@ _ASYMMETRY = 1e-4
 
 def gram(factor: Array) -> Array:
     """factor factor^T, exactly symmetric. A few roundings on the diagonal keep it positive definite."""
-    # Or XLA folds a transposition into the product, whose kernel on a CPU then takes twice as long.
-    factor = lax.optimization_barrier(factor)
-    product = jnp.matmul(factor, factor.mT, precision="highest")
+    # Or XLA folds a transposition into the product, whose kernel on a CPU is then slower.
+    product = matrix_product(*lax.optimization_barrier((factor, factor.mT)))
     size = factor.shape[-1]
     lift = 1 + 2 * (1 + math.sqrt(size)) * eps(factor) * np.eye(size)
     return jnp.where(np.tri(size, dtype=bool), product, product.mT) * lift.astype(factor.dtype)
