@@ -130,11 +130,9 @@ def gamma_pair(stream: Stream, first: Array, second: Array) -> list[GammaVariate
     """Two independent variates."""
 
     def together(stream: Stream) -> list[GammaVariate]:
-        # A selection vectorises inside a fused loop, where a concatenation does not. But in reverse mode it
-        # would become a slow sum over a short axis.
-        selected = jnp.where(trailing(jnp.arange(2), len(stream.shape)) == 0, first, second)
-        stacked = jnp.stack([jnp.broadcast_to(a, selected.shape[1:]) for a in (first, second)])
-        both = standard_gamma(stream.spread(2), with_derivative_of(selected, stacked))
+        # A selection vectorises inside a fused loop, where a concatenation does not.
+        is_first = trailing(jnp.arange(2), len(stream.shape)) == 0
+        both = standard_gamma(stream.spread(2), jnp.where(is_first, first, second))
         return [GammaVariate(*(x[i] for x in both)) for i in (0, 1)]
 
     def in_turn(stream: Stream) -> list[GammaVariate]:
