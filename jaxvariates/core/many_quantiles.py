@@ -26,7 +26,7 @@ from jaxvariates.jaxtools.nodes import count_tables, map_leaves, take_positions
 from jaxvariates.jaxtools.tracing import is_symbolic
 from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.interpolated_quantile import COARSE, FINE, Grid, InterpolatedQuantile
-from jaxvariates.numerics.tabulated_counts import TabulatedCounts
+from jaxvariates.numerics.tabulated_counts import TabulatedCounts, Target
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, packed_doubled
 
 if TYPE_CHECKING:
@@ -42,13 +42,12 @@ _WHOLE_UP_TO, _CHUNKS, _WIDEST = 2**17, 128, 2**16
 class Solver(NamedTuple):
     """solve(u) gives a law's quantiles, each independently of the others.
 
-    For counts, that is the least k at which tails(k) reach a target. log_tail_of(u) gives the log of the
-    target's smaller tail, or NaN if there is no such target, and whether that tail is the upper one.
+    For counts, that is the least k at which tails(k) reach target(u), which is NaN for a law with none.
     """
 
     solve: Callable[[TailProbability], Array]
     tails: Callable[[Array], Tails] | None = None
-    log_tail_of: Callable[[TailProbability], tuple[Array, Array]] = lambda u: (log(u.tail), u.upper)
+    target: Target = lambda u: (log(u.tail), u.upper)
 
 
 def solve(
@@ -144,14 +143,10 @@ def _by_table(solver_for: Callable[[Any], Solver], law: Distribution, packed: Ar
         is_costly = any(part._traits.costly_tails for part in parts_of(law))
         return _interpolated(FINE, partial(_interpolated, COARSE, solved) if is_costly else solved, packed)
     assert solver.tails
-    return chunks.with_table(
-        solved,
-        packed,
-        jnp.asarray(TabulatedCounts.points(dtype)),
-        partial(TabulatedCounts.fit, tails=solver.tails, dtype=dtype, draws=Groups.of(packed.shape).members),
-        partial(TabulatedCounts.at, log_tail_of=solver.log_tail_of),
-        _blank(law, packed),
-    )
+    draws = Groups.of(packed.shape).members
+    fit = partial(TabulatedCounts.fit, tails=solver.tails, target=solver.target, dtype=dtype, draws=draws)
+    look_up, points = partial(TabulatedCounts.at, target=solver.target), TabulatedCounts.points(dtype)
+    return chunks.with_table(solved, packed, jnp.asarray(points), fit, look_up, _blank(law, packed))
 
 
 def _interpolated(grid: Grid, quantile: Callable[[Array], Array], packed: Array) -> Array:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvariates.engine.compaction import Ranking, pack
+from jaxvariates.engine.compaction import Ranking, pack, words_for
 from jaxvariates.engine.rounds import BUILT_IN_ROUNDS, Attempt, Narrow, Tally, advance, total
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
@@ -161,7 +161,7 @@ class _Work(NamedTuple):
 
 def _queue(start: int, values: Array, groups: Groups | None = None) -> _Queue:
     """With round `start` next everywhere."""
-    shape, last = ((*groups.axes, 1), 32 * -(-groups.members // 32) - 1) if groups else ((), 0)
+    shape, last = ((*groups.axes, 1), 32 * words_for(groups.members) - 1) if groups else ((), 0)
     return _Queue(jnp.full(shape, start - 1, jnp.int32), jnp.full(shape, last, jnp.int32), values)
 
 

@@ -1,7 +1,6 @@
 """Run a costly computation on a chunk of positions at a time, with one copy of it in the program."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,14 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvariates.engine.compaction import Compute, Ranking, Selection, pack
-from jaxvariates.jaxtools.control import anywhere, by_platform, cond, fori_loop, traced_once, while_loop
+from jaxvariates.jaxtools.control import anywhere, by_platform, fori_loop, while_loop
 from jaxvariates.jaxtools.dtypes import is_float
-from jaxvariates.jaxtools.fusion import materialize
+from jaxvariates.jaxtools.fusion import keep_in_loop, materialize
 from jaxvariates.jaxtools.groups import Groups
 from jaxvariates.jaxtools.tracing import is_symbolic
 
-# On a CPU, a table is read in this many slices, so that its working arrays are a fraction of the output.
-_SLICES = 4
 # A dozen arrays of this length fit in a CPU's cache, and each loop over them is still worth two threads.
 _CACHED = 2**17
 
@@ -61,18 +58,19 @@ def with_table(
     inputs: Array,
     points: Array,
     fit: Callable[[Array], Any],
-    look_up: Callable[[Any, Array], Array],
+    look_up: Callable[[Any, Array, Array], Array],
     like: Array,
 ) -> Array:
-    """function(inputs), as far as it can be from look_up(fit(function(points)), a vector of inputs).
+    """function(inputs), as far as it can be from look_up(fit(function(points)), a vector of inputs, counter).
 
     That gives NaN, or a negative count, where the function is needed after all. One loop calls the function,
     first on the points and then on those inputs, since a second copy would double the time to compile.
+    The counter is for `keep_in_loop`.
     """
     groups, width = Groups.of(like.shape), len(points)
     grouped, slots = groups.split(inputs), groups.slots(width)
     for _ in groups.axes:  # Each group makes its own table, so that none is sent between devices.
-        fit, look_up = jax.vmap(fit), jax.vmap(look_up)
+        fit, look_up = jax.vmap(fit), jax.vmap(look_up, (0, 0, None))
 
     def rank_unknown(values: Array) -> Ranking:
         return Ranking.of(pack(jnp.isnan(values) if is_float(values) else values < 0))
@@ -83,15 +81,13 @@ def with_table(
         asked = jnp.take_along_axis(grouped, members, -1, mode="clip")
         results = function(jnp.where(members < groups.members, asked, points))
 
-        def from_table() -> tuple[Array, Ranking]:
-            in_table = traced_once(partial(look_up, materialize(lambda: fit(results))))
-            found = by_platform(
-                lambda: _in_slices(in_table, [grouped], values, _SLICES), lambda: in_table(grouped)
-            )
+        def from_table(counter: Array, _: tuple) -> tuple[Array, Ranking]:
+            found = look_up(materialize(lambda: fit(keep_in_loop(results, counter))), grouped, counter)
             return found, rank_unknown(found)
 
-        values, unknown = cond(chunk < 0, from_table, lambda: (groups.put(values, members, results), unknown))
-        return chunk + 1, values, unknown
+        # A loop of one step or none leaves its state in place, where a branch would copy it.
+        updated = groups.put(values, members, results), unknown
+        return chunk + 1, *fori_loop((chunk < 0).astype(jnp.int32), from_table, updated)
 
     blank = jnp.zeros(grouped.shape, like.dtype)
     start = jnp.int32(-1), blank, jax.tree.map(jnp.zeros_like, jax.eval_shape(rank_unknown, blank))

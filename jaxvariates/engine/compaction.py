@@ -30,12 +30,23 @@ def chunk_width(size: int) -> int:
     return min(size, max(_VECTOR, min(size // _CHUNKS // _VECTOR * _VECTOR, _WIDEST)))
 
 
+def words_for(size: int) -> int:
+    """The length of a packed mask. An even one vectorises."""
+    return 2 * -(-size // 64)
+
+
 def pack(mask: Array) -> Array:
     """A word for each 32 entries of the last axis: bit r of word w is entry r * words + w."""
     *groups, size = mask.shape
-    rows = jnp.pad(mask, [(0, 0)] * len(groups) + [(0, -size % 32)]) if size % 32 else mask
-    rows = rows.reshape(*groups, 32, -1).astype(jnp.uint32)
-    return jnp.sum(rows << jnp.arange(32, dtype=jnp.uint32)[:, None], axis=-2, dtype=jnp.uint32)
+    words = words_for(size)
+    whole, rest = divmod(size, words)
+    rows = mask[..., : whole * words].reshape(*groups, whole, words).astype(jnp.uint32)
+    packed = jnp.sum(rows << jnp.arange(whole, dtype=jnp.uint32)[:, None], axis=-2, dtype=jnp.uint32)
+    if not rest:
+        return packed
+    # Only the last row is padded, since a padding would stop the sum from vectorising.
+    last = jnp.pad(mask[..., whole * words :], [(0, 0)] * len(groups) + [(0, words - rest)])
+    return packed | last.astype(jnp.uint32) << whole
 
 
 class Ranking(NamedTuple):

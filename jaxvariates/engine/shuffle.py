@@ -8,12 +8,12 @@ Black and Rogaway, "Ciphers with arbitrary finite domains", CT-RSA 2002.
 import math
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxvariates.engine.compaction import fill_where
 from jaxvariates.engine.hashes import keyed_hash
-from jaxvariates.jaxtools.control import fori_loop, while_loop
-from jaxvariates.jaxtools.fusion import materialize
+from jaxvariates.jaxtools.control import by_platform, fori_loop, while_loop
 from jaxvariates.jaxtools.groups import Positions, gather
 from jaxvariates.numerics import wide
 from jaxvariates.numerics.wide import Wide
@@ -24,33 +24,37 @@ _GATHER_FROM = 2**17
 _FEW = 32
 
 
+def _encipher(x: Array, side: Array, seed: Wide, in_passes: bool = False) -> Array:
+    """A permutation of range(side^2). The two halves share a word, so that a round has one output."""
+
+    def mix(step: Array, halves: Array) -> Array:
+        left, right = halves >> 16, halves & np.uint32(0xFFFF)
+        total = left + wide.product(keyed_hash(right | (step.astype(jnp.uint32) << 16), seed), side).high
+        return right << 16 | jnp.where(total >= side, total - side, total)
+
+    left = lax.div(x, side)
+    halves = fori_loop(8, mix, left << 16 | (x - left * side), unroll=not in_passes)
+    return (halves >> 16) * side + (halves & np.uint32(0xFFFF))
+
+
 def shuffle(index: Array, size: int, seed: Wide) -> Array:
     """Entries of the permutation of range(size) that the seed picks."""
     side = wide.word(math.isqrt(size - 1) + 1)
-
-    def encipher(x: Array, seed: Wide) -> Array:
-        def mix(step: Array, halves: tuple[Array, Array]) -> tuple[Array, Array]:
-            left, right = halves
-            noise = keyed_hash(right | (step.astype(jnp.uint32) << 16), seed)
-            total = left + wide.product(noise, side).high
-            return right, jnp.where(total >= side, total - side, total)
-
-        left, right = fori_loop(8, mix, (x // side, x % side), unroll=True)
-        return left * side + right
 
     def walk(x: Array, seed: Wide) -> Array:
         """A permutation's cycle returns to its start, which is in range, so the walk ends."""
 
         def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
             x, first = state
-            return jnp.where(first | (x >= size), encipher(x, seed), x), jnp.array(False)
+            return jnp.where(first | (x >= size), _encipher(x, side, seed), x), jnp.array(False)
 
         return while_loop(lambda s: s[1] | jnp.any(s[0] >= size), step, (x, jnp.array(True)))[0]
 
     start = jnp.minimum(index, size - 1) + jnp.zeros_like(seed.low)
     if start.size < _GATHER_FROM:
         return walk(start, seed)
-    x = materialize(lambda: encipher(start, seed))
+    # In one pass over the entries, a CPU would spend most of its time waiting for the round before.
+    x = by_platform(lambda: _encipher(start, side, seed, True), lambda: _encipher(start, side, seed))
 
     def walk_on(at: Positions) -> Array:
         return walk(gather(x, x.shape, at), Wide(*(gather(word, x.shape, at) for word in seed)))

@@ -36,7 +36,7 @@ def across_few(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     return functools.reduce(combine, list(x)) if len(x) <= 8 else combine.reduce(x, axis=0)  # type: ignore[attr-defined]
 
 
-def keep_in_loop(x: Array, counter: Array, size: int) -> Array:
+def keep_in_loop(x: Array, counter: Array, size: int = 0) -> Array:
     """Return x, with a false dependence on the loop's counter if it is nearly as large as `size`.
 
     XLA hoists whatever depends only on x out of the loop and stores it, one array for each term.

@@ -17,6 +17,7 @@ from jax import Array
 
 from jaxvariates.jaxtools.arrays import lookup
 from jaxvariates.jaxtools.dtypes import by_width, eps, tiny
+from jaxvariates.jaxtools.fusion import keep_in_loop
 from jaxvariates.numerics.elementary import exp, expm1, log, log1p, polynomial
 from jaxvariates.numerics.tail_cells import TailCells, WideCells
 
@@ -69,9 +70,9 @@ class InterpolatedQuantile(NamedTuple):
             centres, coefficients = (jnp.where(relative, y[0], y[1]) for y in (centres, coefficients))
         return cls(jnp.append(centres, np.full(1, np.nan, x.dtype)), coefficients, relative)
 
-    def at(self, packed: Array, grid: Grid) -> Array:
+    def at(self, packed: Array, counter: Array, grid: Grid) -> Array:
         """The quantiles; NaN where the table does not know them."""
-        cell, fraction = grid.cells.locate(packed)
+        cell, fraction = grid.cells.locate(keep_in_loop(packed, counter))
         step, relative = fraction - 0.5, lookup(self.relative, cell) if self.relative.ndim else self.relative
         change = step * polynomial([lookup(row, cell) for row in self.coefficients], step)
         return _moved(lookup(self.centres, cell), change, relative)

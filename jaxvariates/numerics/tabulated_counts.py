@@ -1,7 +1,7 @@
 """Many quantiles of one law of counts, by a short search in a table of its tails.
 
 The search makes the comparisons that the solver would, on the same numbers, and so finds the same counts.
-The quantiles at the edges of each cell say where it starts, as in the cutpoint method.
+The counts at the edges of each cell say where it starts, as in the cutpoint method.
 """
 
 from collections.abc import Callable
@@ -13,23 +13,63 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.arrays import lookup
 from jaxvariates.jaxtools.control import fori_loop
-from jaxvariates.jaxtools.fusion import keep_in_loop, materialize
+from jaxvariates.jaxtools.fusion import keep_in_loop
 from jaxvariates.numerics.tail_cells import TailCells
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
-_CELLS = TailCells(bits=5, octaves=20)
-_EDGES = np.array([0.0, 1.0])
-# Every position takes each step of the search, so a cell with less tail than this gets no step of its own.
-_RARE_TAIL = 2**-9
-# The table has at most an entry for every so many draws. A search evaluates the tails about so many times,
-# so a cell with more entries than that for each of its draws is left to the solver.
+# The log of the smaller tail that a probability asks for, and whether that is the upper one.
+Target = Callable[[TailProbability], tuple[Array, Array]]
+
+# The edges of these cells are solved for, to see which counts the table should hold.
+_SURVEY = TailCells(bits=3, octaves=26)
+# The table has at most an entry for every so many draws. A solver evaluates the tails about so many times,
+# so a stretch with more entries than that for each of its draws is left to it.
 _DRAWS_PER_ENTRY, _ENTRIES_PER_DRAW = 8, 8
+# An octave is cut into a cell for every so many draws, up to so many bits. Finding their starts then costs
+# a small share of one step of the search.
+_DRAWS_PER_CELL, _MOST_BITS = 2**11, 10
+# No run of steps brings a search from here into the table.
+_NOWHERE = np.int32(-(2**31))
+
+
+def _cells(draws: int) -> TailCells:
+    return _SURVEY._replace(bits=min((draws // _DRAWS_PER_CELL | 1).bit_length() - 1, _MOST_BITS))
+
+
+def _level(log_tail: Array, upper: Array) -> Array:
+    """log cdf below the median, and -log sf above it: one number that rises with the probability."""
+    return log_tail * jnp.where(upper, -1, 1)
+
+
+def _search(levels: Array, packed: Array, target: Target, place: Array, steps: Array) -> Array:
+    """For each probability, the first level that reaches its target, among 2^steps from `place` on."""
+
+    def advance(packed: Array, place: Array, stride: Array | int) -> Array:
+        """The target is found anew at each step, which takes no longer than to store it."""
+        wanted = _level(*target(TailProbability.from_tail(jnp.abs(packed), packed < 0)))
+        return jnp.where(lookup(levels, place + (stride - 1)) < wanted, place + stride, place)
+
+    def halve(step: Array, place: Array) -> Array:
+        return advance(keep_in_loop(packed, step), place, 1 << (steps - 1 - step))
+
+    # Outside the loop, the last step shares a pass with what follows.
+    return advance(keep_in_loop(packed, steps), fori_loop(steps - 1, halve, place), 1)
+
+
+def _bit_length(n: Array) -> Array:
+    return 32 - lax.clz(jnp.maximum(n, 1).astype(jnp.int32))
+
+
+def _spans(edges: Array) -> tuple[Array, Array]:
+    """The least and greatest count in each cell, from those at its edges."""
+    edges = edges.reshape(2, -1)
+    return jnp.minimum(edges[:, :-1], edges[:, 1:]).ravel(), jnp.maximum(edges[:, :-1], edges[:, 1:]).ravel()
 
 
 class TabulatedCounts(NamedTuple):
-    """From the count `first` on, log cdf and then -log sf, both rising.
+    """The level of each count from `first` on.
 
-    A cell's search begins at its entry of `starts`, which is -1 if that many `steps` are too few for it.
+    A cell's search begins at its entry of `starts`, which is negative if that many `steps` are too few.
     """
 
     first: Array
@@ -39,49 +79,38 @@ class TabulatedCounts(NamedTuple):
 
     @staticmethod
     def points(dtype: np.dtype) -> np.ndarray:
-        """The packed probabilities whose quantiles `fit` needs: each half's edges of cells, outward."""
-        outer, inner = _CELLS.packed(_EDGES, dtype).reshape(2, 2, -1)
-        return np.concatenate([inner[:, :1], outer], axis=1).ravel()
+        """The packed probabilities whose quantiles `fit` needs."""
+        return _SURVEY.edges(dtype)
 
     @classmethod
     def fit(
-        cls, quantiles: Array, tails: Callable[[Array], Tails], dtype: np.dtype, draws: int
+        cls, quantiles: Array, tails: Callable[[Array], Tails], target: Target, dtype: np.dtype, draws: int
     ) -> "TabulatedCounts":
-        """For counts that are not negative, and about so many draws."""
-        width, edges = len(quantiles), quantiles.reshape(2, -1)
-        size, first = -(-draws // (_DRAWS_PER_ENTRY * width)) * width, jnp.min(quantiles)
-        low, high = (end(edges[:, :-1], edges[:, 1:]).ravel() - first for end in (jnp.minimum, jnp.maximum))
-        outer, inner = _CELLS.tails(_EDGES)
-        worthwhile = high - low <= np.ceil(_ENTRIES_PER_DRAW * draws * (inner - outer)).astype(np.int32)
-        covered = (high < size) & (first >= 0) & worthwhile
-        last = jnp.max(jnp.where(covered, high, 0))
+        """For counts that are not negative, and `at` so many probabilities."""
+        width, first = len(quantiles), jnp.min(quantiles)
+        size, (low, high) = -(-draws // (_DRAWS_PER_ENTRY * width)) * width, _spans(quantiles - first)
+        affordable = np.ceil(_ENTRIES_PER_DRAW * draws * np.diff(_SURVEY.bounds, axis=0)[0]).astype(np.int32)
+        last = jnp.max(jnp.where((high < size) & (high - low <= affordable), high, 0)).astype(jnp.int32)
 
         def fill(number: Array, levels: Array) -> Array:
-            place = jnp.minimum(number * width + jnp.arange(width, dtype=jnp.int32), last)
-            log_cdf, log_sf = tails(first + place)
-            return lax.dynamic_update_slice_in_dim(levels, jnp.stack([log_cdf, -log_sf]), number * width, 1)
+            place = number * width + jnp.arange(width, dtype=jnp.int32)
+            log_cdf, log_sf = tails(first + jnp.minimum(place, last).astype(first.dtype))
+            found = _level(jnp.minimum(log_cdf, log_sf), log_sf < log_cdf)
+            return lax.dynamic_update_slice_in_dim(levels, found, number * width, 0)
 
-        levels = fori_loop((last // width + 1).astype(jnp.int32), fill, jnp.full((2, size), jnp.inf, dtype))
-        spans = jnp.where(covered & (outer >= _RARE_TAIL), high - low, 0)
-        steps = 32 - lax.clz(jnp.maximum(jnp.max(spans), 1).astype(jnp.int32))
-        starts = jnp.where(covered & ((high - low) >> steps == 0), low, -1).astype(jnp.int32)
-        return cls(first, levels, jnp.append(starts, np.int32(-1)), steps)
+        levels, cells = fori_loop(last // width + 1, fill, jnp.full(size, jnp.inf, dtype)), _cells(draws)
+        edges = jnp.asarray(cells.edges(dtype))
+        low, high = _spans(
+            _search(levels, edges, target, jnp.zeros(len(edges), jnp.int32), _bit_length(last + 1))
+        )
+        covered = (high <= last) & (first >= 0) & ~jnp.isnan(target(TailProbability.unpacked(edges[0]))[0])
+        # Every draw takes each step. So none is added for a tail whose draws the solver can take at once.
+        steps = _bit_length(jnp.max(jnp.where(covered & (cells.bounds[0] * draws > width), high - low, 0)))
+        starts = jnp.where(covered & ((high - low) >> steps == 0), low, _NOWHERE)
+        return cls(first, levels, jnp.append(starts, _NOWHERE), steps)
 
-    def at(self, packed: Array, log_tail_of: Callable[[TailProbability], tuple[Array, Array]]) -> Array:
+    def at(self, packed: Array, counter: Array, target: Target) -> Array:
         """The counts whose tails reach the target for each probability; -1 if the table does not know."""
-        size = self.levels.shape[1]
-
-        def level() -> Array:
-            """As the table holds it, so that it is positive for an upper tail."""
-            log_tail, upper = log_tail_of(TailProbability.from_tail(jnp.abs(packed), packed < 0))
-            return jnp.where(upper, -log_tail, log_tail)
-
-        wanted = materialize(level)  # Beside a look-up, its logarithm would not vectorise.
-
-        def halve(step: Array, place: Array) -> Array:
-            stride, own = 1 << (self.steps - 1 - step), keep_in_loop(wanted, step, wanted.size)
-            probe = jnp.minimum(place + stride - 1, size - 1) + jnp.where(own > 0, size, 0)
-            return jnp.where((lookup(self.levels.ravel(), probe) < own) & (place >= 0), place + stride, place)
-
-        place = fori_loop(self.steps, halve, lookup(self.starts, _CELLS.locate(packed)[0]))
-        return jnp.where((place < 0) | jnp.isnan(wanted), -1, self.first + place)
+        start = lookup(self.starts, _cells(len(packed)).locate(keep_in_loop(packed, counter))[0])
+        place = _search(self.levels, packed, target, start, self.steps)
+        return jnp.where(place < 0, -1, self.first + place.astype(self.first.dtype))

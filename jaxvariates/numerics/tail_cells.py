@@ -38,6 +38,16 @@ class TailCells(NamedTuple):
     def packed(self, fractions: np.ndarray, dtype: np.dtype) -> np.ndarray:
         return _packed(self.tails(fractions), dtype)
 
+    @property
+    def bounds(self) -> np.ndarray:
+        """Each cell's outer tail, and its inner one."""
+        return self.tails(np.array([0.0, 1.0]))
+
+    def edges(self, dtype: np.dtype) -> np.ndarray:
+        """The packed probabilities between the cells of each half, outward."""
+        outer, inner = _packed(self.bounds, dtype).reshape(2, 2, -1)
+        return np.concatenate([inner[:, :1], outer], axis=1).ravel()
+
     def locate(self, packed: Array) -> tuple[Array, Array]:
         """Each probability's cell, or one past the last if it has none, and its fraction of the way in."""
         tail, upper = jnp.abs(packed), packed < 0

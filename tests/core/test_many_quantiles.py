@@ -52,7 +52,7 @@ def exact_quantiles(reference, packed):
 def test_interpolation_is_right_to_rounding_and_knows_nearly_all(grid, reference, dtype, ordinary_promotion):
     nodes = exact_quantiles(reference, grid.points(dtype)).astype(dtype)
     packed = packed_probabilities(dtype)
-    x = np.asarray(InterpolatedQuantile.fit(jnp.asarray(nodes), grid).at(jnp.asarray(packed), grid))
+    x = np.asarray(InterpolatedQuantile.fit(jnp.asarray(nodes), grid).at(jnp.asarray(packed), 0, grid))
     covered, exact = np.abs(packed) >= 2.0**-25, exact_quantiles(reference, packed)
     np.testing.assert_array_equal(~np.isnan(x), covered)
     rounding = np.finfo(dtype).eps * (np.abs(exact) + np.abs(packed) / reference.pdf(exact))
@@ -68,7 +68,7 @@ def test_a_cell_with_a_jump_or_a_kink_is_not_trusted(grid, lost, flaw, dtype, or
 
     table = InterpolatedQuantile.fit(jnp.asarray(quantile(grid.points(dtype)), dtype), grid)
     packed = np.linspace(0.2, 0.4, 5000, dtype=dtype)
-    x = np.asarray(table.at(jnp.asarray(packed), grid))
+    x = np.asarray(table.at(jnp.asarray(packed), 0, grid))
     assert 0 < np.isnan(x).mean() < lost
     assert np.nanmax(np.abs(x - quantile(packed))) < 8 * np.finfo(dtype).eps
 
@@ -85,8 +85,9 @@ def test_a_table_of_counts_is_exact_where_it_answers(p, known, dtype):
         return 1 + np.where(packed < 0, np.searchsorted(-log_sf, -level), np.searchsorted(log_cdf, level))
 
     edges = jnp.asarray(solve(TabulatedCounts.points(dtype)), jnp.int32)
-    table = TabulatedCounts.fit(edges, lambda k: (log_cdf[k - 1], log_sf[k - 1]), dtype, 160_000)
-    k = np.asarray(jax.jit(lambda packed: table.at(packed, many_quantiles.Solver(solve).log_tail_of))(packed))
+    packed, target = np.tile(packed, 4), many_quantiles.Solver(solve).target
+    table = TabulatedCounts.fit(edges, lambda k: (log_cdf[k - 1], log_sf[k - 1]), target, dtype, len(packed))
+    k = np.asarray(jax.jit(lambda packed: table.at(packed, 0, target))(packed))
     assert np.mean(k[: len(uniform)] >= 0) > known
     np.testing.assert_array_equal(k[k >= 0], solve(packed)[k >= 0])
 
@@ -95,7 +96,7 @@ def test_a_table_of_counts_is_exact_where_it_answers(p, known, dtype):
 def test_whatever_a_table_does_not_know_is_computed(unknown):
     inputs = jnp.arange(1000.0).reshape(10, 100)
 
-    def look_up(at_points, x):
+    def look_up(at_points, x, _):
         return jnp.where(x < unknown, jnp.nan, at_points[7])
 
     x = chunks.with_table(lambda x: x + 0.5, inputs, -jnp.arange(50.0), lambda y: y, look_up, inputs)

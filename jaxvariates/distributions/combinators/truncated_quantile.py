@@ -89,8 +89,8 @@ def solver_for(law: Truncated) -> Solver:
         x = through_base(law, shares, u)
         return fail_unless(works, where_needed(searched & works, lambda: search(u, x), x, costly=True))
 
-    def log_tail_of(u: TailProbability) -> tuple[Array, Array]:
+    def target(u: TailProbability) -> tuple[Array, Array]:
         _, log_tail, upper = shares.matching_tail(u)
         return fail_unless(works & ~searched, log_tail), upper
 
-    return Solver(solve, partial(safe.tails, law.base), log_tail_of)
+    return Solver(solve, partial(safe.tails, law.base), target)
