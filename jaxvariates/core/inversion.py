@@ -56,9 +56,8 @@ def _search(law: Distribution, u: TailProbability, guess: Callable | None, smoot
         return roots.solve_integer(tails, u, start, low, high)
     if law._kind.has_atoms:
         return roots.solve_by_bisection(tails, u, start, *safe.ends(law, u.p.dtype))
-    return roots.solve_real(
-        tails, partial(safe.log_density, law), u, start, *safe.ends(law, u.p.dtype), smooth
-    )
+    both = partial(safe.tails_with_log_density, law)
+    return roots.solve_real(both, u, start, *safe.ends(law, u.p.dtype), smooth)
 
 
 def differentiable_quantile(
@@ -83,11 +82,10 @@ def _moving_tails(law: Any, x: Array, tangent: Any) -> tuple[Tails, Tails, Array
     """The tails at x, their tangents, and the log-density, which an optional hook finds with the tails."""
     if not hasattr(law, "_tails_with_log_prob"):
         return *push_forward(lambda law: safe.tails(law, x), (law,), (tangent,)), safe.log_density(law, x)
-    finite = safe.point(law, jnp.where(jnp.isfinite(x), x, 0))
     (tails, log_density), (slopes, _) = push_forward(
-        lambda law: law._tails_with_log_prob(finite), (law,), (tangent,)
+        lambda law: safe.tails_with_log_density(law, x), (law,), (tangent,)
     )
-    return tails, slopes, jnp.where(jnp.isfinite(x), log_density, -jnp.inf)
+    return tails, slopes, log_density
 
 
 def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:

@@ -53,19 +53,32 @@ def ends(law: Distribution, dtype: DTypeLike | None = None) -> tuple[Array, Arra
     return jnp.asarray(low, dtype), jnp.asarray(high, dtype)
 
 
+def _finite(x: Array) -> Array:
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def _masked_density(law: Distribution, x: Array, value: Array) -> Array:
+    low, high = law._support()
+    inside = (x >= low) & (x <= high) & jnp.isfinite(x)
+    if law._kind.is_integer:
+        inside &= x == jnp.floor(x)
+    return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(inside, value, -jnp.inf))
+
+
+def _masked_tails(law: Distribution, x: Array, values: Tails) -> Tails:
+    low, high = law._support()
+    below, above = (x < low) | jnp.isneginf(x), x >= high
+    if law._kind.is_continuous:
+        below |= (x == low) if (atomic := has_atom(law)) is None else (x == low) & ~jnp.asarray(atomic)
+    log_cdf = jnp.where(above, 0, jnp.where(below, -jnp.inf, values[0]))
+    log_sf = jnp.where(above, -jnp.inf, jnp.where(below, 0, values[1]))
+    return jnp.where(jnp.isnan(x), jnp.nan, log_cdf), jnp.where(jnp.isnan(x), jnp.nan, log_sf)
+
+
 def log_density(law: Distribution, x: ArrayLike) -> Array:
     if law.event_shape or law._traits.takes_any_point:
         return law._log_prob(jnp.asarray(x))
-
-    def masked(law: Distribution, x: Array) -> Array:
-        low, high = law._support()
-        inside = (x >= low) & (x <= high) & jnp.isfinite(x)
-        if law._kind.is_integer:
-            inside &= x == jnp.floor(x)
-        value = law._log_prob(jnp.where(jnp.isfinite(x), x, 0))
-        return jnp.where(jnp.isnan(x), jnp.nan, jnp.where(inside, value, -jnp.inf))
-
-    return law._evaluate(masked, point(law, x))
+    return law._evaluate(lambda law, x: _masked_density(law, x, law._log_prob(_finite(x))), point(law, x))
 
 
 def tails(law: Distribution, x: ArrayLike) -> Tails:
@@ -75,16 +88,20 @@ def tails(law: Distribution, x: ArrayLike) -> Tails:
         return law._log_tails(jnp.asarray(x))
 
     def masked(law: Distribution, x: Array) -> Tails:
-        low, high = law._support()
         x = jnp.floor(x) if law._kind.is_integer else x
-        below = (x < low) | jnp.isneginf(x)
-        if law._kind.is_continuous:
-            below |= (x == low) if (atomic := has_atom(law)) is None else (x == low) & ~jnp.asarray(atomic)
-        above = x >= high
-        log_cdf, log_sf = law._log_tails(jnp.where(jnp.isfinite(x), x, 0))
-        log_cdf = jnp.where(above, 0, jnp.where(below, -jnp.inf, log_cdf))
-        log_sf = jnp.where(above, -jnp.inf, jnp.where(below, 0, log_sf))
-        return jnp.where(jnp.isnan(x), jnp.nan, log_cdf), jnp.where(jnp.isnan(x), jnp.nan, log_sf)
+        return _masked_tails(law, x, law._log_tails(_finite(x)))
+
+    return law._evaluate(masked, point(law, x))
+
+
+def tails_with_log_density(law: Distribution, x: ArrayLike) -> tuple[Tails, Array]:
+    """Of a continuous law. With the optional hook `_tails_with_log_prob`, the two share their work."""
+    if not hasattr(law, "_tails_with_log_prob"):
+        return tails(law, x), log_density(law, x)
+
+    def masked(law: Any, x: Array) -> tuple[Tails, Array]:
+        both, density = law._tails_with_log_prob(_finite(x))
+        return _masked_tails(law, x, both), _masked_density(law, x, density)
 
     return law._evaluate(masked, point(law, x))
 

@@ -156,14 +156,11 @@ class Symmetric(Standardized):
         return both_tails(jnp.where(z == 0, at_center, beyond) - LOG_2, z > 0)
 
     def _solve_magnitude(self, u: TailProbability) -> Array:
-        guess = self._magnitude_guess(u)
+        def both(z: Array) -> tuple[Tails, Array]:
+            return self._magnitude_tails(z), self._magnitude_log_prob(z)
+
         return roots.solve_real(
-            self._magnitude_tails,
-            self._magnitude_log_prob,
-            u,
-            guess,
-            0 * u.p,
-            self._greatest_magnitude + 0 * u.p,
+            both, u, self._magnitude_guess(u), 0 * u.p, self._greatest_magnitude + 0 * u.p
         )
 
     def _invert(self, u: TailProbability) -> Array:

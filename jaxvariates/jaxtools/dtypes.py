@@ -42,6 +42,11 @@ def tiny(x: Array | np.ndarray | np.dtype) -> float:
     return float(by_width(x, 2.0**-126, 2.0**-1022))
 
 
+def is_faint(x: Array) -> Array:
+    """Whether x is so near the least float that a small change to it would underflow."""
+    return jnp.abs(x) < tiny(x) / eps(x)
+
+
 def huge(x: Array | np.ndarray | np.dtype) -> float:
     return float(np.finfo(by_width(x, np.float32, np.float64)).max)
 

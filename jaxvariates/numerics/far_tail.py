@@ -5,6 +5,7 @@ has all of them, and varies slowly over the stretch that holds the mass. So the 
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,23 +28,42 @@ def reach(rate: Array) -> Array:
     return by_width(rate, 26.0, 56.0) / rate
 
 
-def _fitted_fall(decay: Decay, length: Array) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-    """Polynomials for the decay at an offset in [0, length], and for its integral from 0."""
-    nodes = gauss_legendre(by_width(length, 6, 10))[0]
-    rates = decay(scaled_nodes(nodes, length))
-    to_powers = np.linalg.inv(np.vander(2 * nodes - 1, increasing=True)).astype(rates.dtype)
-    powers = list(jnp.tensordot(to_powers, rates - rates[0], 1, precision="highest"))
-    integrals = [0.0, *(c / (k + 1) for k, c in enumerate(powers))]
-    unit = 2 / jnp.where(length > 0, length, 1)
+class FittedDecay(NamedTuple):
+    """A polynomial for the decay at offsets in [0, length]: `first`, plus powers of a variable in [-1, 1]."""
 
-    def fall(s: Array) -> Array:
-        # The quotient of the polynomial by t + 1, so that the fall keeps its precision near 0.
-        quotient = [integrals[-1]]
-        for coefficient in integrals[-2:0:-1]:
-            quotient.insert(0, coefficient - quotient[0])
-        return s * (rates[0] + polynomial(quotient, s * unit - 1))
+    first: Array
+    powers: Array
+    # Those of the decay's mean from 0 to an offset, so that the fall keeps its precision near 0.
+    mean_powers: Array
+    unit: Array
 
-    return lambda s: rates[0] + polynomial(powers, s * unit - 1), fall
+    @classmethod
+    def of(cls, decay: Decay, length: Array, count: int) -> "FittedDecay":
+        nodes = gauss_legendre(count)[0]
+        rates = decay(scaled_nodes(nodes, length))
+        to_powers = np.linalg.inv(np.vander(2 * nodes - 1, increasing=True))
+        # The mean of t^k from -1 on is the sum of (-1)^(k - j) t^j / (k + 1) over j <= k.
+        j, k = np.indices((count, count))
+        to_mean = np.triu((-1.0) ** (k - j) / (k + 1)) @ to_powers
+        powers, mean_powers = (
+            jnp.tensordot(matrix.astype(rates.dtype), rates - rates[0], 1, precision="highest")
+            for matrix in (to_powers, to_mean)
+        )
+        return cls(rates[0], powers, mean_powers, 2 / jnp.where(length > 0, length, 1))
+
+    def at(self, s: Array) -> Array:
+        return self.first + polynomial(list(self.powers), s * self.unit - 1)
+
+    def fall(self, s: Array) -> Array:
+        """The integral of the decay from 0."""
+        return s * (self.first + polynomial(list(self.mean_powers), s * self.unit - 1))
+
+    @property
+    def misfit(self) -> Array:
+        """About the greatest error of the decay: the size of its last two terms in Chebyshev's series."""
+        count, last = len(self.mean_powers), jnp.abs(self.mean_powers[-1])
+        before = jnp.abs(self.mean_powers[-2] + self.mean_powers[-1])
+        return (count * last + 2 * (count - 1) * before) * 2.0 ** (2 - count)
 
 
 def log_mass_and_fall(decay: Decay, width: Array, longest: Array, counts: bool) -> tuple[Array, Array]:
@@ -54,7 +74,8 @@ def log_mass_and_fall(decay: Decay, width: Array, longest: Array, counts: bool) 
     longest = jnp.ceil(longest) + 1 if counts else longest
     width = jnp.where(width < longest, width, longest)
     length, nodes = jnp.maximum(width - 1, 0) if counts else width, by_width(width, 20, 40)
-    decay_at, fall = _fitted_fall(decay, length)
+    fitted = FittedDecay.of(decay, length, by_width(length, 6, 10))
+    decay_at, fall = fitted.at, fitted.fall
     if not counts:
         return masked_log(integrate(lambda s: exp(-fall(s)), width, nodes)), fall(length)
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.arrays import leading
 from jaxvariates.jaxtools.control import fori_loop, while_loop
-from jaxvariates.jaxtools.dtypes import by_width, eps, tiny
+from jaxvariates.jaxtools.dtypes import by_width, eps, is_faint, tiny
 from jaxvariates.jaxtools.fusion import stored
 from jaxvariates.numerics.elementary import exp, expm1, log
 from jaxvariates.numerics.rounding import neighbour
@@ -115,13 +115,12 @@ class _Search(NamedTuple):
 
 
 def solve_real(
-    tails: Callable[[Array], Tails],
-    log_density: Callable[[Array], Array],
+    tails_with_log_density: Callable[[Array], tuple[Tails, Array]],
     u: TailProbability,
     guess: Array,
     low: Array,
     high: Array,
-    smooth: bool = True,
+    smooth: Array | bool = True,
 ) -> Array:
     """The smallest x in [low, high] with F(x) >= p. Newton's steps, with a bisection where one fails.
 
@@ -131,25 +130,25 @@ def solve_real(
     # One more step squares an error this small down to rounding. The limit is three full bisections.
     close, limit = by_width(guess, *_CLOSE), by_width(guess, *_MOST_STEPS)
 
-    def newton(x: Array, error: Array, log_tail: Array) -> Array:
+    def newton(x: Array, error: Array, log_length: Array) -> Array:
         """Step in the log of the distance to a finite end, where tails are nearly straight."""
         from_high = jnp.isfinite(high) & (high - x < x - low)
         distance = jnp.where(from_high, x - high, x - low)
-        log_length = stored(log_tail - log_density(x))
         relative = jnp.where(from_high, error, -error) * exp(log_length - log(jnp.abs(distance)))
         anchored = jnp.where(
-            relative < -0.5,
+            (relative < -0.5) | is_faint(distance),
             jnp.where(from_high, high, low) + distance * exp(relative),
             x + distance * expm1(relative),
         )
         return jnp.where(jnp.isfinite(distance), anchored, x - error * exp(log_length))
 
     def step(s: _Search) -> _Search:
-        log_tail = stored(_on_side(tails(s.x), u))
+        tails, log_density = tails_with_log_density(s.x)
+        log_tail = stored(_on_side(tails, u))
         error = _excess(log_tail, u)
         below, above = jnp.where(error >= 0, s.low, s.x), jnp.where(error >= 0, s.x, s.high)
         inner_low, inner_high, middle = neighbour(below, 1), neighbour(above, -1), midpoint(below, above)
-        proposal, size = stored(newton(s.x, error, log_tail)), jnp.abs(error)
+        proposal, size = stored(newton(s.x, error, stored(log_tail - log_density))), jnp.abs(error)
         # Convergence is quadratic, so two errors predict the next. Once they stall, rounding is the limit.
         predicted = jnp.where(smooth & jnp.isfinite(s.error), size * (size / s.error) ** 2, jnp.inf)
         floor = eps(size) * jnp.where(size > _STALLED * s.error, 8 * (2 - u.log_tail), 1)

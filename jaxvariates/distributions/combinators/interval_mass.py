@@ -28,6 +28,8 @@ _COUNTS = 32
 # How much the log-density may vary over an interval for such a sample, Gauss's rule, and the longer
 # rule around a kink to serve.
 _SMOOTH_COUNTS, _SMOOTH_DENSITY, _SMOOTH_SIDES = 1e-2, 0.2, 1.0
+# Gauss's nodes in float32 and float64, for a smooth density and for one that must be checked.
+_SMOOTH_NODES, _CHECKED_NODES = (6, 12), (4, 8)
 # A jump or a kink shows as a misfit of the nodes' polynomial this near the ends. Gauss's rule is then off
 # by about this share of the misfit.
 _CHECKS, _MISFIT_SHARE = np.array([0.001, 0.999]), 0.05
@@ -58,7 +60,7 @@ def _rule_around(dist: Distribution, kink: Array, a: Array, b: Array) -> Array:
 
 def _gauss_rule(dist: Distribution, a: Array, b: Array, rounding: Array | None) -> Array:
     """Given the `rounding` of the alternative, it is used only where it seems to do better than that."""
-    nodes, weights = gauss_legendre(by_width(a, 4, 8))
+    nodes, weights = gauss_legendre(by_width(a, *(_SMOOTH_NODES if rounding is None else _CHECKED_NODES)))
     checks = np.zeros(0) if rounding is None else _CHECKS
     found = stored(safe.log_density(dist, a + scaled_nodes(np.append(nodes, checks), b - a)))
     values = found[: len(nodes)]
@@ -81,6 +83,10 @@ def _kink_of(dist: Distribution) -> Array | None:
     if isinstance(law, Affine):
         return None if (kink := _kink_of(law.base)) is None else law.loc + law.scale * kink
     return law._landmarks(None)[0] if is_family(law) and hasattr(law, "_landmarks") else None
+
+
+def is_smooth_family(dist: Distribution) -> bool:
+    return is_family(dist) and _kink_of(dist) is None
 
 
 def _local_mass(dist: Distribution, a: Array, b: Array, rounding: Array) -> Array:

@@ -10,11 +10,17 @@ from jax import Array, lax
 
 from jaxvariates.core import safe
 from jaxvariates.core.many_quantiles import Solver
-from jaxvariates.distributions.combinators.interval_mass import LOG_CANCELLATION, log_masses, log_shares
+from jaxvariates.distributions.combinators.interval_mass import (
+    LOG_CANCELLATION,
+    is_smooth_family,
+    log_masses,
+    log_shares,
+)
+from jaxvariates.distributions.combinators.truncated_stretch import quantile_in_stretch
 from jaxvariates.distributions.family import is_family
 from jaxvariates.jaxtools.autodiff import clip_straight_through
 from jaxvariates.jaxtools.control import where_needed
-from jaxvariates.jaxtools.dtypes import fail_unless
+from jaxvariates.jaxtools.dtypes import eps, fail_unless
 from jaxvariates.numerics import roots
 from jaxvariates.numerics.elementary import exp, log
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
@@ -39,6 +45,12 @@ class Shares(NamedTuple):
     def are_coarse(self) -> Array:
         """Whether the interval is so thin a slice of its tail that the base's cdf cannot resolve it."""
         return self.total < jnp.minimum(self.below, self.above) + LOG_CANCELLATION
+
+    @property
+    def rounding(self) -> Array:
+        """The error that the rounding of the base's log-cdf leaves in a probability within the interval."""
+        tail = jnp.maximum(jnp.minimum(self.below, self.above), self.total)
+        return eps(tail) * (1 - tail) * exp(tail - self.total)
 
     def matching_tail(self, u: TailProbability) -> tuple[Array, Array, Array]:
         """The base's smaller tail at the truncated law's quantile, its log, and whether it is the upper."""
@@ -74,16 +86,19 @@ def solver_for(law: Truncated) -> Solver:
     def tails(x: Array) -> Tails:
         return law._tails_from(x, log_masses(law.base, law.low, law._clip(x), law.high), tail, far)
 
-    def log_density(x: Array) -> Array:
+    def tails_with_log_density(x: Array) -> tuple[Tails, Array]:
         plain = safe.log_density(law.base, x) - shares.total
-        return plain if tail is None else jnp.where(far, tail.rough_log_prob(x), plain)
+        return tails(x), plain if tail is None else jnp.where(far, tail.rough_log_prob(x), plain)
 
     def search(u: TailProbability, start: Array) -> Array:
         if law._whole:
             return roots.solve_integer(tails, u, start, low, high)
         guess = low + u.p * (high - low)
         guess = guess if tail is None else jnp.where(far, tail.rough_quantile(u), guess)
-        return roots.solve_real(tails, log_density, u, guess, low, high, is_family(law.base))
+        if tail is None or not is_smooth_family(law.base):
+            # A far tail's density is rough, so its steps do not converge quadratically.
+            return roots.solve_real(tails_with_log_density, u, guess, low, high, ~far & is_family(law.base))
+        return quantile_in_stretch(law, shares, tail.decline, u, start, guess)
 
     def solve(u: TailProbability) -> Array:
         x = through_base(law, shares, u)

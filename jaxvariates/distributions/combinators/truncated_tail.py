@@ -70,7 +70,7 @@ def _smooth_log_density(law: Distribution, x: Array) -> Array:
     )
 
 
-def _height_and_slope(base: Distribution, x: Array) -> tuple[Array, Array]:
+def height_and_slope(base: Distribution, x: Array) -> tuple[Array, Array]:
     x = x.astype(base._real)
     height, slope = jax.jvp(partial(_smooth_log_density, base), (x,), (jnp.ones_like(x),))
     return stored(height), stored(slope)
@@ -96,7 +96,7 @@ def find_decline(base: Distribution, low: Array, high: Array, log_total: Array) 
 
     def look(points: Array, _: None) -> tuple[Array, tuple]:
         """First at the two ends, then at the last of the mass beside the higher one."""
-        heights, slopes = _height_and_slope(base, points)
+        heights, slopes = height_and_slope(base, points)
         rising = heights[1] > heights[0]
         further = 0.9 * jnp.minimum(far_tail.reach(jnp.abs(jnp.where(rising, slopes[1], slopes[0]))), span)
         return jnp.stack([jnp.where(rising, points[1] - further, points[0] + further)] * 2), (heights, slopes)
@@ -139,12 +139,12 @@ class FarTail(NamedTuple):
         """Over the density at the start, the logs of the mass short of x, the rest, and the density at x."""
         way, counts, x = self.decline.way, is_integer(x), stop_gradient_unless(self.decline.used, x)
         start, x, offset = jnp.broadcast_arrays(self.start, x, self._offset(x))
-        (at_start, at_x), slopes = _height_and_slope(self.base, jnp.stack([start, x]))
+        (at_start, at_x), slopes = height_and_slope(self.base, jnp.stack([start, x]))
         near = at_start - at_x < jnp.abs(at_start) / 8  # A greater fall is safe to get by subtraction.
         rates = lax.stop_gradient(jnp.where(-way * slopes > 0, -way * slopes, 1))
         starts = jnp.stack([start, x, start]).astype(way.dtype)
         masses, falls = far_tail.log_mass_and_fall(
-            lambda offsets: -way * _height_and_slope(self.base, starts + way * offsets)[1],
+            lambda offsets: -way * height_and_slope(self.base, starts + way * offsets)[1],
             jnp.stack([offset, self.width - offset, jnp.where(near, offset, 0) + counts]),
             jnp.stack([*far_tail.reach(rates), jnp.full_like(offset, jnp.inf)]),
             counts,

@@ -52,11 +52,15 @@ class PolyaGamma(PositiveFamily):
     def _tilt(self) -> Array:
         return jnp.where(self.c < 0, -0.5, 0.5) * self.c
 
+    def _tails_with_log_prob(self, x: Array) -> tuple[Tails, Array]:
+        log_density, tails = polya_gamma_functions(4 * x, self.b, self._tilt)
+        return tails, log_density + 2 * LOG_2
+
     def _log_prob(self, x: Array) -> Array:
-        return polya_gamma_functions(4 * x, self.b, self._tilt)[0] + 2 * LOG_2
+        return self._tails_with_log_prob(x)[1]
 
     def _log_tails(self, x: Array) -> Tails:
-        return polya_gamma_functions(4 * x, self.b, self._tilt)[1]
+        return self._tails_with_log_prob(x)[0]
 
     def _moments(self) -> Pair:
         first, second = reciprocal_sums(self._tilt)

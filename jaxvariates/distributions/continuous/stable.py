@@ -77,14 +77,15 @@ class Stable(Irregular, Family):
             self.alpha == 1, (2 / math.pi) * self.beta * self.scale * log(self.scale), 0
         )
 
-    def _functions(self, x: Array) -> tuple[Array, Tails]:
-        return stable_functions((x - self._origin()) / self.scale, self.alpha, self.beta)
+    def _tails_with_log_prob(self, x: Array) -> tuple[Tails, Array]:
+        log_density, tails = stable_functions((x - self._origin()) / self.scale, self.alpha, self.beta)
+        return tails, log_density - log(self.scale)
 
     def _log_prob(self, x: Array) -> Array:
-        return self._functions(x)[0] - log(self.scale)
+        return self._tails_with_log_prob(x)[1]
 
     def _log_tails(self, x: Array) -> Tails:
-        return self._functions(x)[1]
+        return self._tails_with_log_prob(x)[0]
 
     def _variate(self, u: TailProbability, exponential: Array) -> Array:
         return self._origin() + self.scale * stable_from(u, exponential, self.alpha, self.beta)

@@ -76,6 +76,35 @@ def test_functions_and_draws(key, base, low, high, log_density):
         )
 
 
+log_gamma = lambda shape: lambda x: (shape - 1) * log(x) - x
+
+
+@pytest.mark.parametrize(
+    ("base", "low", "high", "log_density"),
+    [
+        heavy(jv.Gamma(100.0), 2.0**-10, 10.0, log_gamma(100), id="far and rising"),
+        heavy(jv.Gamma(2.5), 200.0, 400.0, log_gamma(2.5), id="far and falling"),
+        heavy(jv.Gamma(2.5), 2.0, 2 + 2.0**-7, log_gamma(2.5), id="narrow"),
+        heavy(jv.Gamma(2.0**-7), 1.0, 2.0, log_gamma(2.0**-7), id="light"),
+        slow(jv.Normal(-17.0, 1.0), 0.0, 8.0, lambda x: -((x + 17) ** 2) / 2, id="Normal"),
+        slow(jv.Weibull(2.0**-7), 1.0, 2.0, lambda x: (2**-7 - 1) * log(x) - x**2**-7, id="wide and light"),
+    ],
+)
+def test_quantiles_deep_in_either_tail(base, low, high, log_density):
+    law, tails = jv.Truncated(base, low, high), np.array([1e-30, 1e-10, 1e-4, 0.01], np.float32)
+    with mpmath.workdps(40):
+        top = max(log_density(mpmath.mpf(low)), log_density(mpmath.mpf(high)))
+        density = lambda y: mpmath.exp(log_density(mpmath.mpf(y)) - top)
+        mass = lambda a, b: mpmath.quad(density, mpmath.linspace(a, b, 17), method="gauss-legendre")
+        total = mass(low, high)
+        for end, found in ((low, law.quantile(tails)), (high, law.isf(tails))):
+            for tail, x in zip(tails.tolist(), found.tolist(), strict=True):
+                error = (abs(mass(end, x)) - tail * total) / density(x)
+                # Beside an end at 0 the quantile is as good as the log of its tail.
+                roundings = 4 - (end == 0) * np.log(tail)
+                assert abs(error) < roundings * np.finfo(np.float32).eps * abs(x)
+
+
 @pytest.mark.slow
 def test_draws_differentiate_in_a_batch_with_an_ordinary_law(key):
     draw = lambda m: jv.Truncated(jv.Normal(m), 0.0).sample(key, 20_000)
