@@ -87,7 +87,8 @@ def with_table(
 
         # A loop of one step or none leaves its state in place, where a branch would copy it.
         updated = groups.put(values, members, results), unknown
-        return chunk + 1, *fori_loop((chunk < 0).astype(jnp.int32), from_table, updated)
+        values, unknown = fori_loop((chunk < 0).astype(jnp.int32), from_table, updated)
+        return chunk + 1, values, unknown
 
     blank = jnp.zeros(grouped.shape, like.dtype)
     start = jnp.int32(-1), blank, jax.tree.map(jnp.zeros_like, jax.eval_shape(rank_unknown, blank))

@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array
 
 from jaxvariates.jaxtools.arrays import lookup
-from jaxvariates.jaxtools.dtypes import by_width, eps, tiny
+from jaxvariates.jaxtools.dtypes import by_width, eps, is_faint
 from jaxvariates.jaxtools.fusion import keep_in_loop
-from jaxvariates.numerics.elementary import exp, expm1, log, log1p, polynomial
+from jaxvariates.numerics.elementary import exp, log, polynomial
 from jaxvariates.numerics.tail_cells import TailCells, WideCells
 
 # A fit may miss a point by this many roundings of the quantile and of the log of its tail.
@@ -43,15 +43,15 @@ class Grid(NamedTuple):
 
 # Three draws in a hundred million fall beyond either grid, at each end. The first is quick to read, and the
 # second takes a twentieth as many solutions to fill.
-FINE = Grid(TailCells(bits=4, octaves=24), (3, 8))
+FINE = Grid(TailCells(bits=4, octaves=24, even=2), (3, 8))
 COARSE = Grid(WideCells((1, 1.5, 2, 3, 4, 6, 8, 12, 17, 25)), (8, 17))
 
 
 class InterpolatedQuantile(NamedTuple):
     """In each cell, the quantile at its centre, or NaN, and the coefficients of the change from there.
 
-    The change is `relative` for a law with no negative values, whose tails are then often straight lines.
-    A quantile may grow many times over within a wide cell, so there it is relative wherever that fits.
+    Where no polynomial follows the quantile itself, as in a heavy tail, the change is `relative`: it is
+    that of the logarithm.
     """
 
     centres: Array
@@ -61,19 +61,15 @@ class InterpolatedQuantile(NamedTuple):
     @classmethod
     def fit(cls, quantiles: Array, grid: Grid) -> "InterpolatedQuantile":
         x = quantiles.reshape(len(grid.fractions(quantiles.dtype)), -1)
-        if isinstance(grid.cells, TailCells):
-            relative = ~jnp.any(quantiles < 0)
-            centres, coefficients = _fit_cells(x, grid, relative)
-        else:
-            centres, coefficients = jax.vmap(partial(_fit_cells, x, grid))(jnp.array([True, False]))
-            relative = ~jnp.isnan(centres[0])
-            centres, coefficients = (jnp.where(relative, y[0], y[1]) for y in (centres, coefficients))
+        centres, coefficients = jax.vmap(partial(_fit_cells, x, grid))(jnp.array([True, False]))
+        relative = jnp.isnan(centres[1])
+        centres, coefficients = (jnp.where(relative, y[0], y[1]) for y in (centres, coefficients))
         return cls(jnp.append(centres, np.full(1, np.nan, x.dtype)), coefficients, relative)
 
     def at(self, packed: Array, counter: Array, grid: Grid) -> Array:
         """The quantiles; NaN where the table does not know them."""
         cell, fraction = grid.cells.locate(keep_in_loop(packed, counter))
-        step, relative = fraction - 0.5, lookup(self.relative, cell) if self.relative.ndim else self.relative
+        step, relative = fraction - 0.5, lookup(self.relative, cell)
         change = step * polynomial([lookup(row, cell) for row in self.coefficients], step)
         return _moved(lookup(self.centres, cell), change, relative)
 
@@ -82,8 +78,7 @@ def _fit_cells(x: Array, grid: Grid, relative: Array) -> tuple[Array, Array]:
     """The centres and coefficients, from a column of quantiles for each cell."""
     fractions, centre = grid.fractions(x.dtype), len(x) // 2
     middle = x[centre]
-    log_ratios = jnp.where(x / middle < 0.5, log(x / middle), log1p((x - middle) / middle))
-    changes = jnp.where(x == middle, 0, jnp.where(relative, log_ratios, x - middle))
+    changes = jnp.where(x == middle, 0, jnp.where(relative, log(x / middle), x - middle))
     powers = np.vander(fractions - 0.5, len(fractions) - 2, increasing=True)
     coefficients = _times(np.linalg.pinv(powers), changes)
     # One refinement takes back what the large entries of the inverse lost.
@@ -94,16 +89,16 @@ def _fit_cells(x: Array, grid: Grid, relative: Array) -> tuple[Array, Array]:
     slope = jnp.minimum(*(jnp.abs(changes[i] / float(fractions[i] - fractions[centre])) for i in (0, -1)))
     outer, inner = grid.cells.tails(np.array([0.0, 1.0]))
     sensitivity = ((1 - np.log(inner)) / np.log(inner / outer)).astype(x.dtype)
-    rounding = jnp.where(relative, 1, jnp.abs(middle)) + sensitivity * slope
-    kept = jnp.all(errors <= _ROUNDINGS * eps(x) * rounding, axis=0)
-    # Near the least float, the changes underflow.
-    kept &= (jnp.abs(middle) * eps(x) > tiny(x)) | jnp.all(x == middle, axis=0)
+    least = jnp.minimum(jnp.abs(x[0]), jnp.abs(x[-1]))
+    rounding = jnp.where(relative, 1, least) + sensitivity * slope
+    # The sum must not cancel, nor its second term underflow.
+    kept = jnp.all((errors <= _ROUNDINGS * eps(x) * rounding) & (jnp.abs(changes) <= rounding), axis=0)
+    kept &= relative | ~is_faint(least) | jnp.all(x == middle, axis=0)
     return jnp.where(kept, _moved(middle, coefficients[0], relative), jnp.nan), coefficients[1:]
 
 
 def _moved(x: Array, change: Array, relative: Array) -> Array:
-    near = x + jnp.where(relative, x * expm1(change), change)
-    return jnp.where(relative & (change < -0.5), x * exp(change), near)  # There the sum would cancel.
+    return jnp.where(relative, x * exp(change), x + change)
 
 
 def _times(matrix: np.ndarray, y: Array) -> Array:

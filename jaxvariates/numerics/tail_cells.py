@@ -20,20 +20,24 @@ def _packed(tails: np.ndarray, dtype: np.dtype) -> np.ndarray:
 class TailCells(NamedTuple):
     """2^`bits` cells in each of `octaves` halvings of the tail: first the lower half's, from 1/2 outward.
 
-    A probability's cell is read from the leading bits of its tail, with no search and no logarithm.
+    A probability's cell is read from the leading bits of its tail, with no search and no logarithm. The
+    first `even` octaves have more cells, as narrow as those of the next.
     """
 
     bits: int
     octaves: int
+    even: int = 0
 
     @property
     def per_half(self) -> int:
-        return self.octaves << self.bits
+        return (self.octaves - self.even + 2 ** (self.even + 1) - 2) << self.bits
 
     def tails(self, fractions: np.ndarray) -> np.ndarray:
         """Shape (fractions, cells): the tails at these fractions of the way inward through each cell."""
-        octave, part = np.divmod(np.arange(2 * self.per_half) % self.per_half, 2**self.bits)
-        return np.ldexp(0.25, -octave) * (2 - (part + 1 - fractions[:, None]) / 2**self.bits)
+        octaves = np.arange(self.octaves)
+        counts = 2 ** (self.bits + np.maximum(self.even - octaves, 0))
+        widths = np.repeat(np.ldexp(0.25, -octaves) / counts, counts)
+        return np.tile(0.5 - np.cumsum(widths) + fractions[:, None] * widths, 2)
 
     def packed(self, fractions: np.ndarray, dtype: np.dtype) -> np.ndarray:
         return _packed(self.tails(fractions), dtype)
@@ -51,10 +55,16 @@ class TailCells(NamedTuple):
     def locate(self, packed: Array) -> tuple[Array, Array]:
         """Each probability's cell, or one past the last if it has none, and its fraction of the way in."""
         tail, upper = jnp.abs(packed), packed < 0
-        integer, shift = by_width(tail, np.int32, np.int64), np.finfo(tail.dtype).nmant - self.bits
-        word = lax.bitcast_convert_type(tail, integer)
-        cell = (((tail.dtype.type(0.5).view(integer) - 1) - word) >> shift).astype(jnp.int32)
-        covered = (cell >= 0) & (cell < self.per_half)
+        integer, digits = by_width(tail, np.int32, np.int64), np.finfo(tail.dtype).nmant
+        word, shift = lax.bitcast_convert_type(tail, integer), digits - self.bits
+        half = int(tail.dtype.type(0.5).view(integer))
+        if self.even:  # There the bits must count in steps of one size, as they do within an octave.
+            extra = jnp.maximum((word >> digits) - ((half >> digits) - 1 - self.even), 0)
+            significand = (word & (2**digits - 1)) + 2**digits
+            word += (significand << extra) - significand - (extra << digits)
+        top = half + ((self.per_half - (self.octaves << self.bits)) << shift)
+        cell = ((top - 1 - word) >> shift).astype(jnp.int32)
+        covered = (tail < 0.5) & (cell < self.per_half)
         fraction = (word & (2**shift - 1)).astype(tail.dtype) * 2.0**-shift
         return jnp.where(covered, jnp.where(upper, cell + self.per_half, cell), 2 * self.per_half), fraction
 

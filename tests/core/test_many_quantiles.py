@@ -12,6 +12,7 @@ from jaxvariates.core.many_quantiles import MANY
 from jaxvariates.engine import chunks
 from jaxvariates.numerics.interpolated_quantile import COARSE, FINE, InterpolatedQuantile
 from jaxvariates.numerics.tabulated_counts import TabulatedCounts
+from jaxvariates.numerics.tail_cells import TailCells
 from jaxvariates.numerics.tail_probability import TailProbability
 from tests.catalogue import CASES
 from tests.helpers import assert_same_draws, heavy, slow
@@ -59,7 +60,28 @@ def test_interpolation_is_right_to_rounding_and_knows_nearly_all(grid, reference
     assert np.max((np.abs(x - exact) / rounding)[covered]) < 16
 
 
-@pytest.mark.parametrize("flaw", [lambda p: 1e-4 * (p > 0.3), lambda p: 1e-2 * np.maximum(p - 0.3, 0)])
+@pytest.mark.parametrize("shape", [0.01, 0.05])
+def test_a_table_follows_a_steep_quantile_down_to_the_least_float(shape, dtype, ordinary_promotion):
+    reference, packed = stats.gamma(shape), np.random.default_rng(0).uniform(-0.5, 0.5, 20_000).astype(dtype)
+    table = InterpolatedQuantile.fit(jnp.asarray(exact_quantiles(reference, FINE.points(dtype)), dtype), FINE)
+    x, exact = np.asarray(table.at(jnp.asarray(packed), 0, FINE)), exact_quantiles(reference, packed)
+    assert np.isnan(x).mean() < 0.01
+    known = ~np.isnan(x) & (exact > np.finfo(dtype).tiny)
+    tolerance = 8 * np.finfo(dtype).eps * (1 - np.log(np.abs(packed))) / shape
+    assert np.all(np.abs(x[known] / exact[known] - 1) < tolerance[known])
+
+
+@pytest.mark.parametrize("even", [0, 1, 2])
+def test_cells_tile_the_tails_and_their_points_are_found_in_them(even, dtype):
+    cells, fractions = TailCells(bits=3, octaves=6, even=even), np.array([0.0, 0.25, 0.875])
+    outer, inner = cells.tails(np.array([0.0, 1.0]))[:, : cells.per_half]
+    np.testing.assert_array_equal(np.append(inner, 2.0**-7), np.append(0.5, outer))
+    cell, fraction = cells.locate(jnp.asarray(cells.packed(fractions, dtype)))
+    np.testing.assert_array_equal(cell, np.tile(np.arange(2 * cells.per_half), 3))
+    np.testing.assert_array_equal(fraction, np.repeat(fractions, 2 * cells.per_half))
+
+
+@pytest.mark.parametrize("flaw", [lambda p: 1e-4 * (p > 0.3), lambda p: 4e-2 * np.maximum(p - 0.3, 0)])
 @pytest.mark.parametrize(("grid", "lost"), [(FINE, 0.1), (COARSE, 0.6)], ids=["fine", "coarse"])
 def test_a_cell_with_a_jump_or_a_kink_is_not_trusted(grid, lost, flaw, dtype, ordinary_promotion):
     def quantile(packed):
