@@ -63,11 +63,10 @@ def _smooth_log_density(law: Distribution, x: Array) -> Array:
     if isinstance(law, Mixture):
         return law._log_average(of_member, x)
     law = law._regular() if isinstance(law, WithLimits) else law
-    return (
-        law._evaluate(type(law)._log_prob, safe.point(law, x))
-        if law._kind.is_integer
-        else safe.log_density(law, x)
-    )
+    if not law._kind.is_integer:
+        return safe.log_density(law, x)
+    # A mass that is the same for every count does not take the shape of x by itself.
+    return law._evaluate(lambda law, x: law._log_prob(x) + jnp.zeros_like(x), safe.point(law, x))
 
 
 def height_and_slope(base: Distribution, x: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from scipy import stats
 
 import jaxvariates as jv
 from jaxvariates.diagnostics import goodness_of_fit, u_error
+from tests.catalogue import SCALARS, cases
 from tests.helpers import THRESHOLD, assert_count, assert_fits, assert_mean, heavy
 
 N = 20_000
@@ -42,6 +43,23 @@ def test_a_mixture_with_an_atom(key):
 def test_truncating_the_valley_of_a_mixture(key):
     law = jv.Truncated(jv.Mixture([1, 1], [jv.Normal(-20), jv.Normal(20)]), -1, 1)
     assert_fits(jnp.abs(law.sample(key, 4000)), stats.truncnorm(-20, -19, 20))
+
+
+def test_truncating_counts_whose_masses_are_equal(key):
+    law = jv.Truncated(jv.DiscreteUniform(0, 10), 2, 8)
+    assert_fits(law.sample(key, N), stats.randint(2, 9))
+    np.testing.assert_allclose(
+        law.cdf(np.arange(1, 10)), stats.randint(2, 9).cdf(np.arange(1, 10)), rtol=1e-5
+    )
+
+
+@cases(SCALARS, quick={"Bernoulli"})
+def test_every_scalar_law_can_be_truncated(case, key):
+    def evaluate():
+        law = jv.Truncated(case.make(*(array[0] for array in case.arrays(np.float32))), np.array([0, 1]), 5)
+        return law.sample(key, 3), law.cdf(np.ones((3, 1))), law.log_prob(np.ones((3, 1)))
+
+    assert [x.shape for x in jax.eval_shape(evaluate)] == [(3, 2)] * 3
 
 
 def test_memory_does_not_grow_with_the_number_of_terms(key):
