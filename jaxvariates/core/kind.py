@@ -59,8 +59,12 @@ class Traits(NamedTuple):
     row_blocks: int = 1
     # The same under a scheme. Each block solves for a table of quantiles anew.
     scheme_blocks: int = 1
+    # Its draws come from its parts' quantiles and not their samplers, so it takes the blocks of a scheme.
+    inverts_parts: bool = False
     # Its tails are sums or integrals of many terms, so a table of its quantiles is filled from a coarser one.
     costly_tails: bool = False
+    # Each law of a batch takes long to prepare for its first quantile, as a sum does for its lattice.
+    costly_set_up: bool = False
     # How many uniforms `_from_uniforms` takes for one vector, along a leading axis. None for a scalar.
     uniforms: int | None = None
     # Whether the rules of the laws within this one, about derivatives and failures, apply to it too.

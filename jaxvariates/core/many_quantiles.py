@@ -80,27 +80,36 @@ def _solve_many(
     solver_for: Callable[[Any], Solver], law: Distribution, packed: Array, tabulate: bool
 ) -> Array:
     batch = (1,) * (packed.ndim - len(law.batch_shape)) + law.batch_shape
-    if tabulate and math.prod(batch) == 1:
+    laws = math.prod(batch)
+    if tabulate and laws == 1:
         return _by_table(solver_for, map_leaves(law, _event), packed)
 
     def whole() -> Array:
         return solver_for(law).solve(TailProbability.unpacked(packed))
 
+    def law_by_law(solve_one: Callable[[Distribution, Array], Array]) -> Array:
+        return by_platform(lambda: _law_by_law(solve_one, law, packed, batch), whole)
+
     # A loop over the laws would gather those that lie on other devices.
-    if tabulate and packed.size >= MANY * math.prod(batch) and not Groups.of(batch).axes:
-        return by_platform(lambda: _by_tables(solver_for, law, packed, batch), whole)
-    # A chunk would have to copy a whole table for each of its positions.
-    if packed.size <= _WHOLE_UP_TO or (not tabulate and count_tables(law) > 1):
+    may_be_sharded = bool(Groups.of(batch).axes)
+    if tabulate and packed.size >= MANY * laws and not may_be_sharded:
+        return law_by_law(partial(_by_table, solver_for))
+    if packed.size <= _WHOLE_UP_TO:
         return whole()
+    # A chunk would have to make a lattice, or copy a table, for each of its positions.
+    if laws > 1 and any(part._traits.costly_set_up for part in parts_of(law)):
+        return whole() if may_be_sharded else law_by_law(partial(_in_chunks, solver_for, -(-_CHUNKS // laws)))
+    if not tabulate and count_tables(law) > 1:
+        return whole()
+    return by_platform(lambda: _in_chunks(solver_for, _CHUNKS, law, packed), whole)
 
-    def in_chunks() -> Array:
-        def solve_at(index: Positions) -> Array:
-            solver = solver_for(take_positions(law, packed.shape, index))
-            return solver.solve(TailProbability.unpacked(gather(packed, packed.shape, index)))
 
-        return chunks.everywhere(solve_at, _blank(law, packed), _CHUNKS, _WIDEST)
+def _in_chunks(solver_for: Callable[[Any], Solver], count: int, law: Distribution, packed: Array) -> Array:
+    def solve_at(index: Positions) -> Array:
+        solver = solver_for(take_positions(law, packed.shape, index))
+        return solver.solve(TailProbability.unpacked(gather(packed, packed.shape, index)))
 
-    return by_platform(in_chunks, whole)
+    return chunks.everywhere(solve_at, _blank(law, packed), count, _WIDEST)
 
 
 def _blank(law: Distribution, packed: Array) -> Array:
@@ -115,8 +124,10 @@ def _event(leaf: Array, rank: int) -> Array:
     return jnp.reshape(leaf, jnp.shape(leaf)[jnp.ndim(leaf) - rank :])
 
 
-def _by_tables(solver_for: Callable[[Any], Solver], law: Distribution, packed: Array, batch: Shape) -> Array:
-    """A table for each law of a batch in turn. `batch` has the rank of `packed`."""
+def _law_by_law(
+    solve_one: Callable[[Distribution, Array], Array], law: Distribution, packed: Array, batch: Shape
+) -> Array:
+    """solve_one(a law, its probabilities) for each law in turn. `batch` has the rank of `packed`."""
     axes = [axis for axis, length in enumerate(batch) if length > 1]
     front = jnp.moveaxis(packed, axes, range(len(axes)))
     rows = front.reshape((-1, *front.shape[len(axes) :]))
@@ -127,7 +138,7 @@ def _by_tables(solver_for: Callable[[Any], Solver], law: Distribution, packed: A
 
     def solve_row(number: Array, rows: Array) -> Array:
         row = lax.bitcast_convert_type(rows[number], real)
-        x = _by_table(solver_for, take_positions(law, batch, number), row.astype(packed.dtype))
+        x = solve_one(take_positions(law, batch, number), row.astype(packed.dtype))
         return lax.dynamic_update_index_in_dim(rows, x, number, 0)
 
     return jnp.moveaxis(fori_loop(len(rows), solve_row, rows).reshape(front.shape), range(len(axes)), axes)

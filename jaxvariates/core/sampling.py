@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxvariates.core import checks, failures, marks, safe, schemes, smoothness
 from jaxvariates.core.parameters import is_valid
-from jaxvariates.core.parts import adapted, parts_of
+from jaxvariates.core.parts import adapted, inner_laws, parts_of
 from jaxvariates.core.safe import inside_support
 from jaxvariates.core.schemes import Design
 from jaxvariates.engine import layout, pieces, sharding
@@ -44,10 +44,22 @@ def _everywhere(dist: Distribution, stream: Stream) -> Array:
     return jnp.broadcast_to(dist._draw(stream), stream.shape + dist.event_shape)
 
 
+def _scheme_blocks(dist: Distribution) -> int:
+    return max(part._traits.scheme_blocks for part in parts_of(dist))
+
+
+def _row_blocks(dist: Distribution) -> int:
+    """The most that any sampler within it needs."""
+    if dist._traits.inverts_parts:
+        return _scheme_blocks(dist)
+    inner = inner_laws(dist) if dist._traits.has_parts else ()
+    return max([dist._traits.row_blocks, *(_row_blocks(law) for _, law in inner)])
+
+
 def draw_independent(dist: Distribution, stream: Stream) -> Array:
     """`dist._draw(stream)`, with the work arranged for speed and memory."""
-    blocks = max(part._traits.row_blocks for part in parts_of(dist))
-    return layout.arranged(_everywhere, dist, stream, math.prod(dist.event_shape), blocks, dist._traits.cheap)
+    event_size = math.prod(dist.event_shape)
+    return layout.arranged(_everywhere, dist, stream, event_size, _row_blocks(dist), dist._traits.cheap)
 
 
 class _InColumns(Node):
@@ -66,8 +78,7 @@ def draw_by_scheme(dist: Distribution, sample: schemes.Sample, block: Block) -> 
 
     has_columns = sample.design.scheme != "inversion" and block.row_size > 1
     placed = unchecked(_InColumns, law=dist, column=block.coordinates()[1] if has_columns else None)
-    blocks = max(part._traits.scheme_blocks for part in parts_of(dist))
-    stream = block.stream(sample.root, sample.offset)
+    stream, blocks = block.stream(sample.root, sample.offset), _scheme_blocks(dist)
     return layout.arranged(draw, placed, stream, math.prod(dist.event_shape), blocks, cheap=False)
 
 

@@ -90,6 +90,7 @@ def with_table(
         values, unknown = fori_loop((chunk < 0).astype(jnp.int32), from_table, updated)
         return chunk + 1, values, unknown
 
-    blank = jnp.zeros(grouped.shape, like.dtype)
+    # Any values serve. A constant would be made early, and held beside the arrays that lead to the inputs.
+    blank = materialize(lambda: jnp.broadcast_to(grouped[..., :1], grouped.shape).astype(like.dtype))
     start = jnp.int32(-1), blank, jax.tree.map(jnp.zeros_like, jax.eval_shape(rank_unknown, blank))
     return groups.join(while_loop(lambda s: anywhere(s[0] * width < s[2].sizes), step, start)[1])

@@ -166,7 +166,7 @@ def arranged(draw: Draw, dist: Node, stream: Stream, event_size: int, blocks: in
 
     on_cpu: Any = partial(_longest_axis_last, draw, dist) if _is_awkward(dist, stream, cheap) else None
     if stream.index is None:
-        if blocks > 1 and stream.size * event_size > ROW_BLOCK // 2 and stream.shape:
+        if blocks > 1 and stream.size * event_size > ROW_BLOCK // 2 and stream.shape[:1] > (1,):
             on_cpu = partial(_in_row_blocks, inner, dist, size=min(ROW_BLOCK, _share(stream) // blocks + 2))
         elif _share(stream) > 4 * ROW_BLOCK and not cheap:
             on_cpu = partial(_in_row_blocks, inner, dist, size=ROW_BLOCK)

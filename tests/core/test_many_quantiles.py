@@ -216,6 +216,33 @@ def test_parameters_that_differ_are_solved_in_chunks_and_little_memory(scheme, k
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("scheme", ["sobol", "latin_hypercube"])
+def test_an_odd_sample_is_inverted_in_little_memory(scheme, key):
+    draw = jax.jit(lambda a: jv.Gamma(a).sample(key, 10**6 + 1, scheme=scheme))
+    memory = draw.lower(np.float32(2.5)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 3 * memory.output_size_in_bytes
+
+
+def test_a_truncation_makes_one_table_whatever_blocks_its_bases_sampler_takes(key, monkeypatch):
+    sizes, by_table = [], many_quantiles._by_table
+    monkeypatch.setattr(many_quantiles, "_by_table", lambda *xs: sizes.append(xs[-1].size) or by_table(*xs))
+    jax.eval_shape(lambda a: jv.Truncated(jv.Beta(a, 3), 0.4, 0.8).sample(key, 600_000), np.float32(4))
+    assert sizes == [600_000]
+
+
+@pytest.mark.slow
+def test_a_large_batch_of_intervals_is_drawn_in_blocks(key):
+    rates = np.linspace(1, 4, 10**6, dtype=np.float32)
+    draw = jax.jit(lambda r: jv.Truncated(jv.Exponential(r), 1, 9).sample(key)).lower(rates).compile()
+    memory = draw.memory_analysis()
+    assert memory.temp_size_in_bytes < 6 * memory.output_size_in_bytes
+    u = np.asarray(jv.Uniform().sample(key, len(rates), scheme="inversion"), float)
+    np.testing.assert_allclose(
+        draw(rates)[u < 0.99], (1 + stats.truncexpon.ppf(u, 8 * rates) / rates)[u < 0.99], 1e-5
+    )
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -66,6 +66,7 @@ class Sum(Convolution):
     """
 
     _least_tail = _LEAST_TAIL
+    _traits = Traits(row_blocks=2, costly_set_up=True)
 
     def _count_moments(self) -> Pair:
         if self.random_count is not None:
@@ -197,11 +198,6 @@ class Sum(Convolution):
 
         return where_needed(needed, solve, x, costly=True)
 
-    @property
-    def _traits(self) -> Traits:  # type: ignore[override]
-        """The quantiles of a batch are not solved in chunks, so its blocks must be small."""
-        return Traits(row_blocks=2, scheme_blocks=32 if self.batch_shape else 1)
-
     def _inverted(self, u: TailProbability, for_draws: bool) -> Array:
         law, target = lax.stop_gradient((self, u))
         others, shift = law._without_numbers()
@@ -209,12 +205,7 @@ class Sum(Convolution):
         def solver_for(law: Sum) -> Solver:
             return Solver(functools.partial(law._for_one_law, lambda one, u: one._search(u, for_draws)))
 
-        # Each law of a batch has a lattice, which a chunk would make again for each of its positions.
-        x = shift + (
-            solver_for(others).solve(target)
-            if others.batch_shape
-            else many_quantiles.solve(solver_for, others, target, False)
-        )
+        x = shift + many_quantiles.solve(solver_for, others, target, tabulate=False)
         if self._kind.is_integer:
             return x
         x = clip_straight_through(x, *safe.ends(law))

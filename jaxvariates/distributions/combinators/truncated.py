@@ -19,7 +19,7 @@ from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.failures import least_tail
 from jaxvariates.core.inversion import implicit_gradient
 from jaxvariates.core.irregular import any_gap, has_atom
-from jaxvariates.core.kind import Kind
+from jaxvariates.core.kind import Kind, Traits
 from jaxvariates.core.parts import adapted
 from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.distributions.combinators.bounded import Bounded
@@ -46,7 +46,7 @@ from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.control import cond, where_needed
 from jaxvariates.jaxtools.dtypes import by_width, convert, fail_unless
 from jaxvariates.jaxtools.nodes import freeze, with_fields
-from jaxvariates.jaxtools.tracing import concrete, is_staging
+from jaxvariates.jaxtools.tracing import concrete, is_staging, is_symbolic
 from jaxvariates.numerics import moments
 from jaxvariates.numerics.elementary import exp, log_add
 from jaxvariates.numerics.rounding import neighbour
@@ -57,6 +57,8 @@ _LEAST_PLAIN_MASS = -40.0
 # The moments of counts are sums over this many values, if they leave out no more than this tail
 # in float32 and float64.
 _SUMMED_COUNTS, _TAIL_LEFT_OUT = 4096, (1e-10, 1e-18)
+# The intervals' masses take twenty working arrays, which from this many on may outweigh the draws.
+_MANY_INTERVALS = 2**15
 
 
 class Truncated(Bounded):
@@ -115,6 +117,22 @@ class Truncated(Bounded):
     @property
     def _kind(self) -> Kind:
         return self.base._kind.as_dtype(self.low.dtype)
+
+    @property
+    def _has_plain_quantile(self) -> bool:
+        return self.base._traits.cheap and self._kind.is_continuous
+
+    @property
+    def _normal(self) -> Normal | None:
+        """The base, if it is a normal law, which has a sampler of its own."""
+        return self.base.law if isinstance(self.base, WithLimits) and type(self.base.law) is Normal else None
+
+    @property
+    def _traits(self) -> Traits:  # type: ignore[override]
+        if not self._has_plain_quantile:
+            return Traits(inverts_parts=True)
+        many = not is_symbolic(self.batch_shape) and math.prod(self.batch_shape) >= _MANY_INTERVALS
+        return Traits(row_blocks=16 if many and self._normal is None else 1)
 
     def _own_valid(self) -> Array:
         valid = super()._own_valid()
@@ -207,10 +225,10 @@ class Truncated(Bounded):
 
     def _draw(self, stream: Stream) -> Array:
         """Where no tail is near underflow, plain probabilities serve, in one fused loop."""
-        if not (self.base._traits.cheap and self._kind.is_continuous):
+        if not self._has_plain_quantile:
             return safe.quantile(self, stream.uniform(self._real))
         law = lax.stop_gradient(self)
-        if isinstance(law.base, WithLimits) and type(base := law.base.law) is Normal:
+        if (base := law._normal) is not None:
             x = truncated_normal(stream, base.loc, base.scale, law.low, law.high)
             return implicit_gradient(self, law._inside(x))
         log_below, log_above, total = shares = Shares.of(law)

@@ -90,7 +90,7 @@ class GaussianCopula(NormalScores):
 
     @property
     def _traits(self) -> Traits:  # type: ignore[override]
-        return Traits(row_blocks=2, scheme_blocks=2, uniforms=len(self.marginals))
+        return Traits(scheme_blocks=3, inverts_parts=True, uniforms=len(self.marginals))
 
     @property
     def _dtype(self) -> np.dtype:

@@ -135,3 +135,23 @@ def test_a_large_batch_is_right_and_takes_bounded_memory():
     np.testing.assert_allclose(slope, stats.gamma.pdf(rates, 3), rtol=2e-3)
     memory = jax.jit(both).lower(np.ones(4096, np.float32)).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 2**30
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("low", [None, 2.0])
+def test_many_quantiles_of_a_batch_are_solved_a_law_at_a_time(low, key):
+    """A lattice for each position would take hours, and gigabytes."""
+
+    def draw(rates):
+        law = jv.Sum(jv.Exponential(rates), count=3)
+        return (law if low is None else jv.Truncated(law, low)).sample(key, 250_000, scheme="inversion")
+
+    rates = np.float32([0.5, 1, 2, 3])
+    compiled = jax.jit(draw).lower(rates).compile()
+    memory = compiled.memory_analysis()
+    assert memory.temp_size_in_bytes < 2**25
+    reference, u = (
+        stats.gamma(3, scale=1 / rates),
+        jv.Uniform(0 * rates).sample(key, 250_000, scheme="inversion"),
+    )
+    np.testing.assert_allclose(1 - reference.sf(compiled(rates)) / reference.sf(low or 0), u, atol=1e-4)
