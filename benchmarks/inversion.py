@@ -16,18 +16,21 @@ SHARED, BY_POSITION = "inversion and truncation", "quantiles and cdfs, with para
 # Name, parameters, and an interval to truncate to.
 FAMILIES = [
     ("Gamma", (2.5,), (1.0, 4.0)),
-    ("Beta", (4.0, 3.0), None),
+    ("Beta", (4.0, 3.0), (0.4, 0.8)),
     ("StudentT", (5.0,), None),
     ("Poisson", (4.0,), (1, 9)),
     ("Binomial", (1000, 0.3), None),
 ]
-# The families whose tables take longest to solve for.
+# The laws whose tables take longest to solve for, or leave most to the solver.
 COSTLY_TAILS = [
     ("VonMises", (0.5, 4.0)),
     ("Zipf", (2.0,)),
+    ("Zipf", (1.2,)),
+    ("NegativeBinomial", (5.0, 1e-4)),
     ("Hypergeometric", (300, 700, 100)),
     ("NoncentralChiSquared", (3.0, 2.0)),
     ("Stable", (1.5, 0.5)),
+    ("Stable", (0.6, -0.9)),
     ("PolyaGamma", (1.0, 0.5)),
 ]
 # SciPy's quantile and cdf, as functions of the argument and then our parameters.
