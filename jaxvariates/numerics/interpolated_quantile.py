@@ -42,7 +42,7 @@ class Grid(NamedTuple):
 
 
 # Three draws in a hundred million fall beyond either grid, at each end. The first is quick to read, and the
-# second takes a twentieth as many solutions to fill.
+# second takes under a twentieth as many solutions to fill.
 FINE = Grid(TailCells(bits=4, octaves=24, even=2), (3, 8))
 COARSE = Grid(WideCells((1, 1.5, 2, 3, 4, 6, 8, 12, 17, 25)), (8, 17))
 

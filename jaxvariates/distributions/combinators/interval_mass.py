@@ -102,6 +102,11 @@ def _local_mass(dist: Distribution, a: Array, b: Array, rounding: Array) -> Arra
     return _gauss_rule(dist, a, b, None if is_family(dist) else rounding)
 
 
+def rounding_of_difference(log_tail: Array, log_mass: Array) -> Array:
+    """The relative error that the rounding of a tail's logarithm leaves in a mass that is cut from it."""
+    return eps(log_mass) * (1 - log_tail) * exp(log_tail - log_mass)
+
+
 def _mass_from_tails(dist: Distribution, a: Array, b: Array, at_a: Tails, at_b: Tails) -> Array:
     upper = at_a[1] < at_b[0]
     larger, smaller = jnp.where(upper, at_a[1], at_b[0]), jnp.where(upper, at_b[1], at_a[0])
@@ -111,7 +116,7 @@ def _mass_from_tails(dist: Distribution, a: Array, b: Array, at_a: Tails, at_b: 
     cancelled = (mass < larger + LOG_CANCELLATION) & jnp.isfinite(a) & jnp.isfinite(b)
 
     def locally() -> Array:
-        rounding = lax.stop_gradient(eps(mass) * (1 - larger) * exp(larger - mass))
+        rounding = lax.stop_gradient(rounding_of_difference(larger, mass))
         local = _local_mass(dist, jnp.where(cancelled, a, 0), jnp.where(cancelled, b, 0), rounding)
         return jnp.where(jnp.isnan(local), mass, local)
 

@@ -15,12 +15,13 @@ from jaxvariates.distributions.combinators.interval_mass import (
     is_smooth_family,
     log_masses,
     log_shares,
+    rounding_of_difference,
 )
 from jaxvariates.distributions.combinators.truncated_stretch import quantile_in_stretch
 from jaxvariates.distributions.family import is_family
 from jaxvariates.jaxtools.autodiff import clip_straight_through
 from jaxvariates.jaxtools.control import where_needed
-from jaxvariates.jaxtools.dtypes import eps, fail_unless
+from jaxvariates.jaxtools.dtypes import fail_unless
 from jaxvariates.numerics import roots
 from jaxvariates.numerics.elementary import exp, log
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
@@ -50,7 +51,7 @@ class Shares(NamedTuple):
     def rounding(self) -> Array:
         """The error that the rounding of the base's log-cdf leaves in a probability within the interval."""
         tail = jnp.maximum(jnp.minimum(self.below, self.above), self.total)
-        return eps(tail) * (1 - tail) * exp(tail - self.total)
+        return rounding_of_difference(tail, self.total)
 
     def matching_tail(self, u: TailProbability) -> tuple[Array, Array, Array]:
         """The base's smaller tail at the truncated law's quantile, its log, and whether it is the upper."""

@@ -138,9 +138,9 @@ def test_a_large_batch_is_right_and_takes_bounded_memory():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("low", [None, 2.0])
-def test_many_quantiles_of_a_batch_are_solved_a_law_at_a_time(low, key):
-    """A lattice for each position would take hours, and gigabytes."""
+@pytest.mark.parametrize(("low", "outputs"), [(None, 4), (2.0, 5)])
+def test_many_quantiles_of_a_batch_are_solved_a_law_at_a_time(low, outputs, key):
+    """No position gets a lattice of its own. A truncation holds the whole batch's too, for its masses."""
 
     def draw(rates):
         law = jv.Sum(jv.Exponential(rates), count=3)
@@ -149,7 +149,7 @@ def test_many_quantiles_of_a_batch_are_solved_a_law_at_a_time(low, key):
     rates = np.float32([0.5, 1, 2, 3])
     compiled = jax.jit(draw).lower(rates).compile()
     memory = compiled.memory_analysis()
-    assert memory.temp_size_in_bytes < 2**25
+    assert memory.temp_size_in_bytes < outputs * memory.output_size_in_bytes
     reference, u = (
         stats.gamma(3, scale=1 / rates),
         jv.Uniform(0 * rates).sample(key, 250_000, scheme="inversion"),
