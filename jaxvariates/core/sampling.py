@@ -40,26 +40,34 @@ class Request(NamedTuple):
     extra: str | None = None
 
 
+# Inverting a law holds up to thirty arrays of the size of its batch. So a batch with fewer draws of each law
+# than this is inverted in so many blocks.
+_FEW_DRAWS, _BLOCKS_OF_LAWS = 16, 32
+
+
 def _everywhere(dist: Distribution, stream: Stream) -> Array:
-    return jnp.broadcast_to(dist._draw(stream), stream.shape + dist.event_shape)
+    """A block replaces its own bad parameters, so that no copy of them all is stored."""
+    return jnp.broadcast_to(dist._sanitized()._draw(stream), stream.shape + dist.event_shape)
 
 
-def _scheme_blocks(dist: Distribution) -> int:
-    return max(part._traits.scheme_blocks for part in parts_of(dist))
+def _scheme_blocks(dist: Distribution, size: int) -> int:
+    is_large_batch = not dist._traits.cheap and _FEW_DRAWS * math.prod(dist.batch_shape) > size
+    return max(_BLOCKS_OF_LAWS * is_large_batch, *(part._traits.scheme_blocks for part in parts_of(dist)))
 
 
-def _row_blocks(dist: Distribution) -> int:
+def _row_blocks(dist: Distribution, size: int) -> int:
     """The most that any sampler within it needs."""
     if dist._traits.inverts_parts:
-        return _scheme_blocks(dist)
+        return _scheme_blocks(dist, size)
     inner = inner_laws(dist) if dist._traits.has_parts else ()
-    return max([dist._traits.row_blocks, *(_row_blocks(law) for _, law in inner)])
+    return max([dist._traits.row_blocks, *(_row_blocks(law, size) for _, law in inner)])
 
 
 def draw_independent(dist: Distribution, stream: Stream) -> Array:
-    """`dist._draw(stream)`, with the work arranged for speed and memory."""
-    event_size = math.prod(dist.event_shape)
-    return layout.arranged(_everywhere, dist, stream, event_size, _row_blocks(dist), dist._traits.cheap)
+    """`dist._sanitized()._draw(stream)`, with the work arranged for speed and memory."""
+    law = dist._sanitized()
+    blocks, event_size = _row_blocks(law, stream.size), math.prod(dist.event_shape)
+    return layout.arranged(_everywhere, dist, stream, event_size, blocks, law._traits.cheap)
 
 
 class _InColumns(Node):
@@ -70,15 +78,17 @@ class _InColumns(Node):
 
 
 def draw_by_scheme(dist: Distribution, sample: schemes.Sample, block: Block) -> Array:
-    """`dist._from_uniforms`, with the work arranged for speed and memory."""
+    """`dist._sanitized()._from_uniforms`, with the work arranged for speed and memory."""
 
     def draw(placed: _InColumns, stream: Stream) -> Array:
-        u = schemes.uniforms(sample, stream, placed.column, dist._traits.uniforms, dist._real)
-        return jnp.broadcast_to(placed.law._from_uniforms(u), stream.shape + dist.event_shape)
+        law = placed.law._sanitized()
+        u = schemes.uniforms(sample, stream, placed.column, law._traits.uniforms, law._real)
+        return jnp.broadcast_to(law._from_uniforms(u), stream.shape + law.event_shape)
 
     has_columns = sample.design.scheme != "inversion" and block.row_size > 1
     placed = unchecked(_InColumns, law=dist, column=block.coordinates()[1] if has_columns else None)
-    stream, blocks = block.stream(sample.root, sample.offset), _scheme_blocks(dist)
+    stream = block.stream(sample.root, sample.offset)
+    blocks = _scheme_blocks(dist._sanitized(), stream.size)
     return layout.arranged(draw, placed, stream, math.prod(dist.event_shape), blocks, cheap=False)
 
 
@@ -95,9 +105,9 @@ def draw_block(dist: Distribution, root: Stream, offset: Wide | None, block: Blo
     elif request.extra == "log_prob":
         x, extra = safe.variate_and_log_prob(sanitized, block.stream(root, offset))
     elif request.design.scheme == "independent":
-        x = draw_independent(sanitized, block.stream(root, offset))
+        x = draw_independent(dist, block.stream(root, offset))
     else:
-        x = draw_by_scheme(sanitized, schemes.Sample(request.design, root, offset, block.whole), block)
+        x = draw_by_scheme(dist, schemes.Sample(request.design, root, offset, block.whole), block)
     x = inside_support(sanitized, jnp.broadcast_to(x, block.shape + dist.event_shape), request.dtype)
     x = fail_unless(valid, x, len(dist.event_shape))
     return (x, fail_unless(valid, extra)) if request.extra else x

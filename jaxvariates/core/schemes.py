@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxvariates.engine import sobol
 from jaxvariates.engine.shuffle import shuffle
@@ -48,6 +48,12 @@ class Sample(NamedTuple):
     shape: Shape
 
 
+def _exact_quotient(multiple: Array, divisor: int) -> Array:
+    """By the inverse modulo 2^32 of the divisor's odd part. XLA would store a true division's result."""
+    twos = (divisor & -divisor).bit_length() - 1
+    return (multiple >> twos) * np.uint32(pow(divisor >> twos, -1, 2**32))
+
+
 def uniforms(
     sample: Sample, stream: Stream, column: Array | None, width: int | None, dtype: np.dtype
 ) -> TailProbability:
@@ -63,8 +69,8 @@ def uniforms(
     if design.scheme == "inversion":
         return widened(stream).uniform(dtype)
     shape, row_size = stream.shape, math.prod(rest)
-    row, stream = lax.div(stream.indices(), np.uint32(row_size)), widened(stream)
     column = with_rank(jnp.uint32(0) if column is None else column, len(shape))
+    row, stream = _exact_quotient(stream.indices() - column, row_size), widened(stream)
     absolute = Wide(jnp.zeros_like(row), row).plus(offset or wide.constant(0))
     if design.scheme == "antithetic":
         pairs = root.skip(absolute.halved(), row_size).replace(index=column, shape=shape)

@@ -1,8 +1,8 @@
 """Rearrange one call's positions, for speed or memory. No value changes."""
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -32,8 +32,20 @@ _ACCELERATOR_BLOCK = 2**24
 Draw = Callable[[Any, Stream], Array]
 
 
-def _differs_by_row(leaf: Array, event_rank: int, stream: Stream) -> bool:
-    return jnp.ndim(leaf) - event_rank == len(stream.shape) and leaf.shape[0] > 1
+def _own_axis(leaf: Array, event_rank: int, stream: Stream, axis: int = 0) -> int | None:
+    """Which of the leaf's axes runs along this one of the stream's; None if the leaf is the same along it."""
+    own = axis - len(stream.shape) + jnp.ndim(leaf) - event_rank
+    return own if own >= 0 and leaf.shape[own] > 1 else None
+
+
+def _counted(shape: Shape, strides: Iterable[int]) -> Array:
+    """Indices that are counted in place. XLA would store an `arange` to slice or transpose it."""
+    counts = (lax.broadcasted_iota(jnp.uint32, shape, i) * np.uint32(step) for i, step in enumerate(strides))
+    return reduce(jnp.add, counts)
+
+
+def _strides(shape: Shape) -> list[int]:
+    return [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
 
 
 def _in_tiles(draw: Draw, dist: Node, stream: Stream) -> Array:
@@ -41,7 +53,7 @@ def _in_tiles(draw: Draw, dist: Node, stream: Stream) -> Array:
     shape = (-(-stream.size // _TILE), _TILE)
 
     def tile(leaf: Array, event_rank: int) -> Array:
-        if not _differs_by_row(leaf, event_rank, stream):
+        if _own_axis(leaf, event_rank, stream) is None:
             return leaf
         padding = [(0, -stream.size % _TILE)] + [(0, 0)] * event_rank
         return jnp.pad(leaf, padding, mode="edge").reshape(shape + leaf.shape[1:])
@@ -82,61 +94,64 @@ def _longest_axis_last(draw: Draw, dist: Node, stream: Stream) -> Array:
 
     order = [*range(axis), *range(axis + 1, last + 1), axis]
     shape = tuple(stream.shape[i] + spare * (i == axis) for i in order)
-    own, turned = jax.tree.map(turn, stream), map_leaves(dist, turn)
-    if stream.index is None:  # Counted in place, since XLA would store them to transpose them.
-        strides = [math.prod(stream.shape[i + 1 :]) for i in order]
-        own = own.replace(
-            index=sum(
-                lax.broadcasted_iota(jnp.uint32, shape, i) * np.uint32(stride)
-                for i, stride in enumerate(strides)
-            )
-        )
-    x = materialize(lambda: draw(turned, own.replace(shape=shape)))
+
+    def turned() -> Array:
+        own = jax.tree.map(turn, stream).replace(shape=shape)
+        if stream.index is None:
+            own = own.replace(index=_counted(shape, (_strides(stream.shape)[i] for i in order)))
+        return draw(map_leaves(dist, turn), own)
+
+    x = materialize(turned)
     return jnp.moveaxis(lax.slice_in_dim(x, 0, stream.shape[axis], axis=last), last, axis)
 
 
-def _in_row_blocks(draw: Draw, dist: Node, stream: Stream, size: int) -> Array:
-    """A few rows at a time, so that a sampler's working arrays stay small. The last block overlaps.
+def _in_blocks(draw: Draw, dist: Node, stream: Stream, size: int) -> Array:
+    """A few slices of one axis at a time, so that working arrays stay small. The last block overlaps.
 
-    A block takes rows from each stretch that may lie on a device of its own, and `size` is for one of those.
+    A block takes slices from each stretch that may lie on a device of its own; `size` is for one of those.
     """
-    stretches, row_size = Groups.of(stream.shape).counts[0], stream.size // stream.shape[0]
-    rows = stream.shape[0] // stretches
-    height = min(rows, max(1, (size & -2) // row_size))  # An even length vectorises.
-    block, compiled = stream.replace(shape=(stretches * height, *stream.shape[1:])), traced_once(draw)
-    outer = (stretches,) * (stretches > 1)
+    axis = _axis_to_cut(stream, size)
+    stretches, strides = Groups.of(stream.shape).counts[axis], _strides(stream.shape)
+    length = stream.shape[axis] // stretches
+    height = min(length, max(1, (size & -2) * stream.shape[axis] // stream.size))
+    height -= height % 2 * (height > _SHORT_ROW)  # An even length vectorises.
+    outer, compiled = (stretches,) * (stretches > 1), traced_once(draw)
+    along, before, after = axis + len(outer), stream.shape[:axis], stream.shape[axis + 1 :]
 
-    def by_stretch(x: Array) -> Array:
-        return x.reshape((*outer, -1, *x.shape[1:]))
+    def by_stretch(x: Array, axis: int = axis) -> Array:
+        return x.reshape((*x.shape[:axis], *outer, -1, *x.shape[axis + 1 :]))
 
-    def joined(x: Array) -> Array:
-        return x.reshape((-1, *x.shape[len(outer) + 1 :]))
+    def joined(x: Array, axis: int = axis) -> Array:
+        return x.reshape((*x.shape[:axis], -1, *x.shape[axis + len(outer) + 1 :]))
 
-    def from_row(first: Array) -> Array:
+    def block_from(first: Array) -> Array:
         def cut(leaf: Array, event_rank: int = 0) -> Array:
-            by_row = _differs_by_row(leaf, event_rank, stream)
-            return (
-                joined(lax.dynamic_slice_in_dim(by_stretch(leaf), first, height, len(outer)))
-                if by_row
-                else leaf
+            if (own := _own_axis(leaf, event_rank, stream, axis)) is None:
+                return leaf
+            return joined(
+                lax.dynamic_slice_in_dim(by_stretch(leaf, own), first, height, own + len(outer)), own
             )
 
-        index = by_stretch(block.indices()) + (first * row_size).astype(jnp.uint32)
-        if outer:
-            index += lax.broadcasted_iota(jnp.uint32, index.shape, 0) * np.uint32((rows - height) * row_size)
-        own = jax.tree.map(cut, block).replace(index=joined(index))
-        part = map_leaves(dist, cut)
-        return by_stretch(
-            materialize(lambda: compiled(part, own))
-        )  # Fused with the update, it would use one core.
+        steps = strides[:axis] + [length * strides[axis]] * len(outer) + strides[axis:]
+        index = joined(_counted((*before, *outer, height, *after), steps))
+        index += first.astype(jnp.uint32) * np.uint32(strides[axis])
+        return compiled(
+            map_leaves(dist, cut), jax.tree.map(cut, stream).replace(index=index, shape=index.shape)
+        )
 
     def fill(number: Array, x: Array) -> Array:
-        first = jnp.minimum(number * height, rows - height)
-        return lax.dynamic_update_slice_in_dim(x, from_row(first), first, len(outer))
+        first = jnp.minimum(number * height, length - height)
+        block = materialize(lambda: block_from(first))  # Fused with the update, it would use one core.
+        return lax.dynamic_update_slice_in_dim(x, by_stretch(block), first, along)
 
-    like = jax.eval_shape(from_row, jnp.int32(0))
-    blank = jnp.zeros((*outer, rows, *like.shape[len(outer) + 1 :]), like.dtype)
-    return joined(fori_loop(-(-rows // height), fill, blank))
+    like = jax.eval_shape(block_from, jnp.int32(0))
+    blank = jnp.zeros((*before, *outer, length, *like.shape[axis + 1 :]), like.dtype)
+    return joined(fori_loop(-(-length // height), fill, blank))
+
+
+def _axis_to_cut(stream: Stream, size: int) -> int:
+    """Whole rows are quickest to store, if one fits in a block."""
+    return 0 if stream.size <= size * stream.shape[0] else int(np.argmax(stream.shape))
 
 
 def _by_platform(
@@ -148,7 +163,7 @@ def _by_platform(
     if on_cpu is None and whole:
         return plain(stream)
     return stream.by_platform(
-        on_cpu or plain, plain if whole else partial(_in_row_blocks, draw, dist, size=_ACCELERATOR_BLOCK)
+        on_cpu or plain, plain if whole else partial(_in_blocks, draw, dist, size=_ACCELERATOR_BLOCK)
     )
 
 
@@ -166,10 +181,10 @@ def arranged(draw: Draw, dist: Node, stream: Stream, event_size: int, blocks: in
 
     on_cpu: Any = partial(_longest_axis_last, draw, dist) if _is_awkward(dist, stream, cheap) else None
     if stream.index is None:
-        if blocks > 1 and stream.size * event_size > ROW_BLOCK // 2 and stream.shape[:1] > (1,):
-            on_cpu = partial(_in_row_blocks, inner, dist, size=min(ROW_BLOCK, _share(stream) // blocks + 2))
+        if blocks > 1 and stream.size * event_size > ROW_BLOCK // 2 and stream.size > 1:
+            on_cpu = partial(_in_blocks, inner, dist, size=min(ROW_BLOCK, _share(stream) // blocks + 2))
         elif _share(stream) > 4 * ROW_BLOCK and not cheap:
-            on_cpu = partial(_in_row_blocks, inner, dist, size=ROW_BLOCK)
+            on_cpu = partial(_in_blocks, inner, dist, size=ROW_BLOCK)
         elif len(stream.shape) == 1 and is_slow_odd(stream.shape):
             on_cpu = partial(_in_tiles, draw, dist)
     return _by_platform(draw, dist, stream, on_cpu, cheap)

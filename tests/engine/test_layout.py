@@ -20,10 +20,8 @@ ODD = 8193
 def test_tiles_and_blocks_change_no_value(case, key, monkeypatch):
     dist = case.make(*(np.full(ODD, p[0]) if case.batched else p[0] for p in case.arrays(np.float32)))
     stream = Stream.of(key).skip(wide.constant(7), 1).replace(shape=(ODD,))
-    run = lambda draw: np.asarray(
-        jax.jit(numpy_promotion(lambda d, s: draw(d._sanitized(), s)))(dist, stream)
-    )
-    plain = run(lambda d, s: d._draw(s))
+    run = lambda draw: np.asarray(jax.jit(numpy_promotion(draw))(dist, stream))
+    plain = run(lambda d, s: d._sanitized()._draw(s))
     assert_same_draws(run(draw_independent), plain)
     monkeypatch.setattr(layout, "ROW_BLOCK", 1000)
     assert_same_draws(run(draw_independent), plain)
@@ -37,7 +35,9 @@ def test_rejection_in_tiles_or_blocks_draws_as_it_does_with_a_record(key, block,
     assert_same_draws(draw(), draw(return_info=True)[0])
 
 
-@pytest.mark.parametrize(("block", "shape"), [(2**20, (ODD,)), (1000, (ODD,)), (1000, (7, 1200))])
+@pytest.mark.parametrize(
+    ("block", "shape"), [(2**20, (ODD,)), (1000, (ODD,)), (1000, (70, 120)), (1000, (2, 1301, 3))]
+)
 def test_tiles_and_blocks_change_no_gradient(key, block, shape, monkeypatch):
     monkeypatch.setattr(layout, "ROW_BLOCK", block)
     stream, df = Stream.of(key).replace(shape=shape), np.random.default_rng(0).uniform(3, 9, shape)
@@ -82,11 +82,11 @@ def test_an_odd_number_of_positions_changes_no_value_or_gradient(batch, key):
 
 
 @pytest.mark.parametrize("scheme", ["inversion", "antithetic", "sobol", "latin_hypercube"])
-@pytest.mark.parametrize("shape", [(ODD,), (3001, 3), pytest.param((4, 1000, 3), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("shape", [(ODD,), (3001, 3), (2, 3, 701)])
 def test_no_arrangement_changes_a_scheme(scheme, shape, key, monkeypatch):
     scale = np.random.default_rng(0).uniform(1, 2, shape[1:]).astype(np.float32)
     sample = schemes.Sample(schemes.Design(scheme, shape[0]), Stream.of(key), None, shape)
-    draw = lambda s: draw_by_scheme(jv.Logistic(0, s)._sanitized(), sample, Block(shape, shape))
+    draw = lambda s: draw_by_scheme(jv.Logistic(0, s), sample, Block(shape, shape))
     run = lambda: jax.jit(numpy_promotion(draw))(scale)
     arranged = run()
     monkeypatch.setattr(layout, "ROW_BLOCK", 1000)

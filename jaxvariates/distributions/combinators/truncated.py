@@ -46,7 +46,7 @@ from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.control import cond, where_needed
 from jaxvariates.jaxtools.dtypes import by_width, convert, fail_unless
 from jaxvariates.jaxtools.nodes import freeze, with_fields
-from jaxvariates.jaxtools.tracing import concrete, is_staging, is_symbolic
+from jaxvariates.jaxtools.tracing import concrete, is_staging
 from jaxvariates.numerics import moments
 from jaxvariates.numerics.elementary import exp, log_add
 from jaxvariates.numerics.rounding import neighbour
@@ -57,8 +57,6 @@ _LEAST_PLAIN_MASS = -40.0
 # The moments of counts are sums over this many values, if they leave out no more than this tail
 # in float32 and float64.
 _SUMMED_COUNTS, _TAIL_LEFT_OUT = 4096, (1e-10, 1e-18)
-# The intervals' masses take twenty working arrays, which from this many on may outweigh the draws.
-_MANY_INTERVALS = 2**15
 
 
 class Truncated(Bounded):
@@ -129,10 +127,7 @@ class Truncated(Bounded):
 
     @property
     def _traits(self) -> Traits:  # type: ignore[override]
-        if not self._has_plain_quantile:
-            return Traits(inverts_parts=True)
-        many = not is_symbolic(self.batch_shape) and math.prod(self.batch_shape) >= _MANY_INTERVALS
-        return Traits(row_blocks=16 if many and self._normal is None else 1)
+        return Traits(inverts_parts=self._normal is None)
 
     def _own_valid(self) -> Array:
         valid = super()._own_valid()
