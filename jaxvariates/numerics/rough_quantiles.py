@@ -1,4 +1,4 @@
-"""First guesses at gamma, beta and t quantiles, for a solver to refine."""
+"""First guesses at gamma, beta, t and inverse Gaussian quantiles, for a solver to refine."""
 
 import math
 
@@ -53,6 +53,13 @@ def rough_log_quantile(a: Array, u: TailProbability) -> Array:
     lower += jnp.where(share < 0.6, -log1p(-share), 0)
     central = jnp.where(share < _LOWER_SHARE, lower, jnp.fmax(log(a) + 3 * log(cube), lower))
     return jnp.where(a < 1, jnp.where(depth > 1.5, upper, central), central)
+
+
+def rough_inverse_gaussian(deviation: Array, u: TailProbability) -> Array:
+    """Near a quantile of the law with mean 1, by the first of the two normal terms in its cdf."""
+    half = 0.5 * normal.deep_quantile(u) * deviation
+    root = (jnp.abs(half) + jnp.hypot(1, half)) ** 2
+    return jnp.where(half > 0, root, 1 / root)
 
 
 def rough_student_magnitude(df: Array, u: TailProbability) -> Array:

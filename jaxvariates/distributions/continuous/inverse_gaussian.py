@@ -20,6 +20,7 @@ from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import log, log_add, rsqrt
 from jaxvariates.numerics.quadrature import integrate
+from jaxvariates.numerics.rough_quantiles import rough_inverse_gaussian
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
 
 
@@ -72,9 +73,7 @@ class InverseGaussian(PositiveFamily):
         return reconciled(log_cdf, jnp.where(z > -2, log_sf, 0))
 
     def _guess(self, u: TailProbability) -> Array:
-        half = 0.5 * normal.deep_quantile(u) * jnp.sqrt(self.mu / self.lam)
-        root = (jnp.abs(half) + jnp.hypot(1, half)) ** 2
-        return self.mu * jnp.where(half > 0, root, 1 / root)
+        return self.mu * rough_inverse_gaussian(jnp.sqrt(self.mu / self.lam), u)
 
     def _draw(self, stream: Stream) -> Array:
         return implicit_gradient(

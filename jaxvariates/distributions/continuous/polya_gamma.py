@@ -16,8 +16,8 @@ from jaxvariates.distributions.edges import Edge, is_zero
 from jaxvariates.distributions.family import PositiveFamily
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
-from jaxvariates.numerics import normal
-from jaxvariates.numerics.elementary import LOG_2, exp, log1p
+from jaxvariates.numerics.elementary import LOG_2
+from jaxvariates.numerics.rough_quantiles import rough_inverse_gaussian
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
 
@@ -67,10 +67,9 @@ class PolyaGamma(PositiveFamily):
         return self.b * first / 4, self.b * second / 16
 
     def _guess(self, u: TailProbability) -> Array:
-        """From the lognormal law with the same mean and variance."""
+        """From the inverse Gaussian law with the same mean and variance, whose tails have the same form."""
         mean, variance = self._moments()
-        spread = log1p(variance / mean / mean)
-        return mean * exp(jnp.sqrt(spread) * normal.deep_quantile(u) - 0.5 * spread)
+        return mean * rough_inverse_gaussian(jnp.sqrt(variance) / mean, u)
 
     def _draw(self, stream: Stream) -> Array:
         return implicit_gradient(self, polya_gamma(stream, self.b, self._tilt))

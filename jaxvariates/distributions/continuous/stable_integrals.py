@@ -148,10 +148,8 @@ def _by_quadrature(path: _Path, needed: Array) -> tuple[Array, Array, Array]:
         new_top = jnp.maximum(top, jnp.max(lax.stop_gradient(height), axis=0))
         weight = (height - new_top) + log(width * weights)
         by_level = weight + log(slope)
-        terms = jnp.stack(
-            [weight + log(near * far / length), by_level, by_level + log(near), by_level + log(far)]
-        )
-        added = y - width, new_top, log_add(sums + (top - new_top), log_sum(terms, axis=1))
+        terms = weight + log(near * far / length), by_level, by_level + log(near), by_level + log(far)
+        added = y - width, new_top, log_add(sums + (top - new_top), jnp.stack([log_sum(t) for t in terms]))
         return count + 1, *(jnp.where(going, *pair) for pair in zip(added, state[1:4], strict=True)), going
 
     start = (

@@ -15,11 +15,14 @@ from jaxvariates.distributions.edges import Edge
 from jaxvariates.distributions.family import CountFamily
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
+from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.numerics.elementary import exp, expm1, log, log1p
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
 
 _BERNOULLI_OVER_FACTORIAL = (1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160, -691 / 1307674368000)
+# Below this log, the upper tail is the smaller one, and the lower is its complement.
+_CLEARLY_SMALLER = -0.7
 
 
 def _power_sum(a: Array, start: Array, end: Array | None = None) -> Array:
@@ -38,18 +41,13 @@ def _power_sum(a: Array, start: Array, end: Array | None = None) -> Array:
             )
         return total
 
-    steps = jnp.arange(direct, dtype=a.dtype)
-    head = exp(-a[..., None] * log1p(steps / start[..., None]))
-    rest = start + direct
+    head, rest = [exp(-a * log1p(step / start)) for step in range(direct)], start + direct
     if end is None:
-        return jnp.sum(head, axis=-1) + term(rest) * rest / (a - 1) + corrections(rest)
+        return sum(head) + term(rest) * rest / (a - 1) + corrections(rest)
     last = jnp.maximum(end, rest)
     integral = -term(rest) * rest * expm1((1 - a) * log(last / rest)) / (a - 1)
-    return (
-        jnp.sum(jnp.where(steps < (end - start)[..., None], head, 0), axis=-1)
-        + integral
-        + (corrections(rest) - corrections(last))
-    )
+    within = sum(jnp.where(step < end - start, share, 0) for step, share in enumerate(head))
+    return within + integral + (corrections(rest) - corrections(last))
 
 
 class Zipf(CountFamily):
@@ -86,10 +84,12 @@ class Zipf(CountFamily):
 
     def _log_tails(self, k: Array) -> Tails:
         following, log_zeta = k.astype(self._real) + 1, log1p(self._zeta_excess(self.a))
-        below = log(_power_sum(self.a, jnp.ones_like(following), following))
-        return reconciled(
-            below - log_zeta, log(_power_sum(self.a, following)) - self.a * log(following) - log_zeta
-        )
+        log_sf = log(_power_sum(self.a, following)) - self.a * log(following) - log_zeta
+
+        def log_cdf() -> Array:
+            return log(_power_sum(self.a, jnp.ones_like(following), following)) - log_zeta
+
+        return reconciled(where_needed(log_sf > _CLEARLY_SMALLER, log_cdf, jnp.zeros_like(log_sf)), log_sf)
 
     def _guess(self, u: TailProbability) -> Array:
         return exp(-(u.log_q + log((self.a - 1) * (1 + self._zeta_excess(self.a)))) / (self.a - 1))
