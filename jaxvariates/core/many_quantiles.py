@@ -22,7 +22,7 @@ from jaxvariates.jaxtools.control import by_platform, fori_loop
 from jaxvariates.jaxtools.dtypes import by_width, count_dtype
 from jaxvariates.jaxtools.fusion import materialize, stored
 from jaxvariates.jaxtools.groups import Groups, Positions, gather
-from jaxvariates.jaxtools.nodes import count_tables, map_leaves, take_positions
+from jaxvariates.jaxtools.nodes import count_tables, map_leaves, over_batch, take_positions
 from jaxvariates.jaxtools.tracing import is_symbolic
 from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.interpolated_quantile import COARSE, FINE, Grid, InterpolatedQuantile
@@ -34,6 +34,12 @@ if TYPE_CHECKING:
 
 # A table takes a few thousand solutions, and longer to compile. From this many quantiles on, it pays.
 MANY = 2**15
+# In a large batch a coarse table, of a few hundred solutions, pays from this many quantiles of each law on.
+_SOME = 768
+# For each such table that is being solved for, the whole has this many draws, which bounds the memory.
+_DRAWS_PER_TABLE_AT_ONCE = 2**14
+# A table may miss a solution by this many roundings; the second is for costly tails, whose long sums scatter.
+_ROUNDINGS = 3, 8
 # A search holds dozens of working arrays. So beyond this size, a CPU takes this many chunks, or more if
 # they would be wider than this.
 _WHOLE_UP_TO, _CHUNKS, _WIDEST = 2**17, 128, 2**16
@@ -55,7 +61,7 @@ def solve(
 ) -> Array:
     """The quantiles. `tabulate` suits a law whose density or mass is a formula."""
     if not _are_few(u):
-        return _solve_many(solver_for, law, u.packed(), tabulate)
+        return _solve_many(solver_for, law, stored(u.packed()), tabulate)
     # Or each of its readers would hash again.
     return solver_for(law).solve(u if u.bits is None else TailProbability.unpacked(stored(u.packed())))
 
@@ -87,15 +93,18 @@ def _solve_many(
     def whole() -> Array:
         return solver_for(law).solve(TailProbability.unpacked(packed))
 
-    def law_by_law(solve_one: Callable[[Distribution, Array], Array]) -> Array:
-        return by_platform(lambda: _law_by_law(solve_one, law, packed, batch), whole)
+    def law_by_law(solve_one: Callable[[Distribution, Array], Array], at_once: int = 1) -> Array:
+        return by_platform(lambda: _law_by_law(solve_one, law, packed, batch, at_once), whole)
 
     # A loop over the laws would gather those that lie on other devices.
-    may_be_sharded = bool(Groups.of(batch).axes)
-    if tabulate and packed.size >= MANY * laws and not may_be_sharded:
+    may_be_sharded, each = bool(Groups.of(batch).axes), packed.size // laws
+    if tabulate and each >= MANY and not may_be_sharded:
         return law_by_law(partial(_by_table, solver_for))
     if packed.size <= _WHOLE_UP_TO:
         return whole()
+    if tabulate and each >= _SOME and not may_be_sharded:
+        at_once = max(1, min(_WHOLE_UP_TO // each, packed.size // _DRAWS_PER_TABLE_AT_ONCE))
+        return law_by_law(partial(_by_table, solver_for), at_once)
     # A chunk would have to make a lattice, or copy a table, for each of its positions.
     if laws > 1 and any(part._traits.costly_set_up for part in parts_of(law)):
         return whole() if may_be_sharded else law_by_law(partial(_in_chunks, solver_for, -(-_CHUNKS // laws)))
@@ -125,23 +134,35 @@ def _event(leaf: Array, rank: int) -> Array:
 
 
 def _law_by_law(
-    solve_one: Callable[[Distribution, Array], Array], law: Distribution, packed: Array, batch: Shape
+    solve_one: Callable[[Distribution, Array], Array],
+    law: Distribution,
+    packed: Array,
+    batch: Shape,
+    at_once: int,
 ) -> Array:
-    """solve_one(a law, its probabilities) for each law in turn. `batch` has the rank of `packed`."""
+    """solve_one(a law, its probabilities), for so many laws at a time. `batch` has the rank of `packed`."""
     axes = [axis for axis, length in enumerate(batch) if length > 1]
     front = jnp.moveaxis(packed, axes, range(len(axes)))
-    rows = front.reshape((-1, *front.shape[len(axes) :]))
+    rows = front.reshape((math.prod(batch), -1))
     # Each row of quantiles takes the place of its probabilities, bit for bit if they are counts.
     dtype = _result_type(law, packed)
     real = by_width(dtype, np.float32, np.float64)
     rows = lax.bitcast_convert_type(rows.astype(real), dtype)
 
-    def solve_row(number: Array, rows: Array) -> Array:
-        row = lax.bitcast_convert_type(rows[number], real)
-        x = solve_one(take_positions(law, batch, number), row.astype(packed.dtype))
-        return lax.dynamic_update_index_in_dim(rows, x, number, 0)
+    def solve_rows(turn: Array, rows: Array) -> Array:
+        """The last turn overlaps the one before, and leaves its rows as they are."""
+        first = jnp.minimum(turn * at_once, len(rows) - at_once)
+        numbers = first + jnp.arange(at_once, dtype=jnp.int32)[:, None]
+        old, is_new = lax.dynamic_slice_in_dim(rows, first, at_once), numbers >= turn * at_once
+        own = jnp.where(is_new, lax.bitcast_convert_type(old, real), 0.25).astype(packed.dtype)
+        if at_once == 1:
+            x = solve_one(take_positions(law, batch, first), own[0])[None]
+        else:
+            x = over_batch(take_positions(law, batch, numbers), solve_one, own)
+        return lax.dynamic_update_slice_in_dim(rows, jnp.where(is_new, x, old), first, 0)
 
-    return jnp.moveaxis(fori_loop(len(rows), solve_row, rows).reshape(front.shape), range(len(axes)), axes)
+    rows = fori_loop(-(-len(rows) // at_once), solve_rows, rows)
+    return jnp.moveaxis(rows.reshape(front.shape), range(len(axes)), axes)
 
 
 def _by_table(solver_for: Callable[[Any], Solver], law: Distribution, packed: Array) -> Array:
@@ -152,14 +173,26 @@ def _by_table(solver_for: Callable[[Any], Solver], law: Distribution, packed: Ar
 
     if not law._kind.is_integer:
         is_costly = any(part._traits.costly_tails for part in parts_of(law))
-        return _interpolated(FINE, partial(_interpolated, COARSE, solved) if is_costly else solved, packed)
+        interpolated = partial(_interpolated, _ROUNDINGS[is_costly])
+        coarsely = partial(interpolated, COARSE, solved)
+        return (
+            coarsely(packed)
+            if packed.size < MANY
+            else interpolated(FINE, coarsely if is_costly else solved, packed)
+        )
     assert solver.tails
     draws = Groups.of(packed.shape).members
     fit = partial(TabulatedCounts.fit, tails=solver.tails, target=solver.target, dtype=dtype, draws=draws)
-    look_up, points = partial(TabulatedCounts.at, target=solver.target), TabulatedCounts.points(dtype)
-    return chunks.with_table(solved, packed, jnp.asarray(points), fit, look_up, _blank(law, packed))
+
+    def look_up(table: TabulatedCounts, packed: Array, counter: Array) -> Array:
+        search = partial(table.at, counter=counter, target=solver.target, draws=draws)
+        return chunks.within_cache(search, packed, dtype=table.first.dtype)
+
+    points = jnp.asarray(TabulatedCounts.points(dtype, draws))
+    return chunks.with_table(solved, packed, points, fit, look_up, _blank(law, packed))
 
 
-def _interpolated(grid: Grid, quantile: Callable[[Array], Array], packed: Array) -> Array:
-    fit, look_up = partial(InterpolatedQuantile.fit, grid=grid), partial(InterpolatedQuantile.at, grid=grid)
+def _interpolated(roundings: int, grid: Grid, quantile: Callable[[Array], Array], packed: Array) -> Array:
+    fit = partial(InterpolatedQuantile.fit, grid=grid, roundings=roundings)
+    look_up = partial(InterpolatedQuantile.at, grid=grid)
     return chunks.with_table(quantile, packed, jnp.asarray(grid.points(packed.dtype)), fit, look_up, packed)

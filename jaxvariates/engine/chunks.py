@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxvariates.engine.compaction import Compute, Ranking, Selection, pack
 from jaxvariates.jaxtools.control import anywhere, by_platform, fori_loop, while_loop
@@ -40,15 +41,19 @@ def _in_slices(function: Callable[..., Array], inputs: list[Array], values: Arra
     return fori_loop(-(-size // width), fill, values)
 
 
-def within_cache(function: Callable[..., Array], *arrays: Array) -> Array:
-    """An elementwise function of floats of one shape, whose many working arrays a CPU keeps in its cache."""
+def within_cache(function: Callable[..., Array], *arrays: Array, dtype: DTypeLike | None = None) -> Array:
+    """An elementwise function of arrays of one shape, whose many working arrays a CPU keeps in its cache.
+
+    Its result has the type of the first, unless `dtype` is given.
+    """
     shape = arrays[0].shape
     if is_symbolic(shape) or (groups := Groups.of(shape)).members <= 2 * _CACHED:
         return function(*arrays)
 
     def sliced() -> Array:
         inputs = [groups.split(x) for x in arrays]
-        return groups.join(_in_slices(function, inputs, jnp.zeros_like(inputs[0]), groups.members // _CACHED))
+        blank = jnp.zeros_like(inputs[0], dtype)
+        return groups.join(_in_slices(function, inputs, blank, groups.members // _CACHED))
 
     return by_platform(sliced, lambda: function(*arrays))
 
@@ -91,6 +96,6 @@ def with_table(
         return chunk + 1, values, unknown
 
     # Any values serve. A constant would be made early, and held beside the arrays that lead to the inputs.
-    blank = materialize(lambda: jnp.broadcast_to(grouped[..., :1], grouped.shape).astype(like.dtype))
+    blank = materialize(lambda: groups.split(inputs < 0).astype(like.dtype))
     start = jnp.int32(-1), blank, jax.tree.map(jnp.zeros_like, jax.eval_shape(rank_unknown, blank))
     return groups.join(while_loop(lambda s: anywhere(s[0] * width < s[2].sizes), step, start)[1])

@@ -21,9 +21,6 @@ from jaxvariates.jaxtools.fusion import keep_in_loop
 from jaxvariates.numerics.elementary import exp, log, polynomial
 from jaxvariates.numerics.tail_cells import TailCells, WideCells
 
-# A fit may miss a point by this many roundings of the quantile and of the log of its tail.
-_ROUNDINGS = 3
-
 
 class Grid(NamedTuple):
     """Cells, and in float32 and float64, a degree that follows a quantile through one to rounding."""
@@ -44,11 +41,11 @@ class Grid(NamedTuple):
 # Three draws in a hundred million fall beyond either grid, at each end. The first is quick to read, and the
 # second takes under a twentieth as many solutions to fill.
 FINE = Grid(TailCells(bits=4, octaves=24, even=2), (3, 8))
-COARSE = Grid(WideCells((1, 1.5, 2, 3, 4, 6, 8, 12, 17, 25)), (8, 17))
+COARSE = Grid(WideCells((0.375, *(2.0**-depth for depth in (2, 3, 4, 6, 8, 12, 17, 25)))), (8, 17))
 
 
 class InterpolatedQuantile(NamedTuple):
-    """In each cell, the quantile at its centre, or NaN, and the coefficients of the change from there.
+    """In each slot, the quantile at its cell's centre, or NaN, and the coefficients of the change from there.
 
     Where no polynomial follows the quantile itself, as in a heavy tail, the change is `relative`: it is
     that of the logarithm.
@@ -59,22 +56,23 @@ class InterpolatedQuantile(NamedTuple):
     relative: Array
 
     @classmethod
-    def fit(cls, quantiles: Array, grid: Grid) -> "InterpolatedQuantile":
+    def fit(cls, quantiles: Array, grid: Grid, roundings: int) -> "InterpolatedQuantile":
+        """A cell may miss a point by so many roundings of the quantile and of the log of its tail."""
         x = quantiles.reshape(len(grid.fractions(quantiles.dtype)), -1)
-        centres, coefficients = jax.vmap(partial(_fit_cells, x, grid))(jnp.array([True, False]))
+        centres, coefficients = jax.vmap(partial(_fit_cells, x, grid, roundings))(jnp.array([True, False]))
         relative = jnp.isnan(centres[1])
         centres, coefficients = (jnp.where(relative, y[0], y[1]) for y in (centres, coefficients))
-        return cls(jnp.append(centres, np.full(1, np.nan, x.dtype)), coefficients, relative)
+        return cls(*map(grid.cells.by_slot, (centres, coefficients, relative)))
 
     def at(self, packed: Array, counter: Array, grid: Grid) -> Array:
         """The quantiles; NaN where the table does not know them."""
-        cell, fraction = grid.cells.locate(keep_in_loop(packed, counter))
-        step, relative = fraction - 0.5, lookup(self.relative, cell)
-        change = step * polynomial([lookup(row, cell) for row in self.coefficients], step)
-        return _moved(lookup(self.centres, cell), change, relative)
+        slot, fraction, covered = grid.cells.locate(keep_in_loop(packed, counter))
+        step, relative = fraction - 0.5, lookup(self.relative, slot)
+        change = step * polynomial([lookup(row, slot) for row in self.coefficients], step)
+        return jnp.where(covered, _moved(lookup(self.centres, slot), change, relative), jnp.nan)
 
 
-def _fit_cells(x: Array, grid: Grid, relative: Array) -> tuple[Array, Array]:
+def _fit_cells(x: Array, grid: Grid, roundings: int, relative: Array) -> tuple[Array, Array]:
     """The centres and coefficients, from a column of quantiles for each cell."""
     fractions, centre = grid.fractions(x.dtype), len(x) // 2
     middle = x[centre]
@@ -92,7 +90,7 @@ def _fit_cells(x: Array, grid: Grid, relative: Array) -> tuple[Array, Array]:
     least = jnp.minimum(jnp.abs(x[0]), jnp.abs(x[-1]))
     rounding = jnp.where(relative, 1, least) + sensitivity * slope
     # The sum must not cancel, nor its second term underflow.
-    kept = jnp.all((errors <= _ROUNDINGS * eps(x) * rounding) & (jnp.abs(changes) <= rounding), axis=0)
+    kept = jnp.all((errors <= roundings * eps(x) * rounding) & (jnp.abs(changes) <= rounding), axis=0)
     kept &= relative | ~is_faint(least) | jnp.all(x == middle, axis=0)
     return jnp.where(kept, _moved(middle, coefficients[0], relative), jnp.nan), coefficients[1:]
 

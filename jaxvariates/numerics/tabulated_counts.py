@@ -20,20 +20,27 @@ from jaxvariates.numerics.tail_probability import TailProbability, Tails
 # The log of the smaller tail that a probability asks for, and whether that is the upper one.
 Target = Callable[[TailProbability], tuple[Array, Array]]
 
-# The edges of these cells are solved for, to see which counts the table should hold.
-_SURVEY = TailCells(bits=3, octaves=26)
+# Three draws in two hundred million fall beyond this many octaves.
+_OCTAVES = 26
 # The table has at most an entry for every so many draws. A solver evaluates the tails about so many times,
 # so a stretch with more entries than that for each of its draws is left to it.
 _DRAWS_PER_ENTRY, _ENTRIES_PER_DRAW = 8, 8
 # An octave is cut into a cell for every so many draws, up to so many bits. Finding their starts then costs
 # a small share of one step of the search.
 _DRAWS_PER_CELL, _MOST_BITS = 2**11, 10
+# The solver takes as many draws at a time as the survey has points. With more, most slots would be spare.
+_MOST_SURVEY_BITS = 3
 # No run of steps brings a search from here into the table.
-_NOWHERE = np.int32(-(2**31))
+_NOWHERE = -(2**31)
+
+
+def _survey(draws: int) -> TailCells:
+    """The cells whose edges are solved for, to see which counts the table should hold."""
+    return TailCells(min(_cells(draws).bits, _MOST_SURVEY_BITS), _OCTAVES)
 
 
 def _cells(draws: int) -> TailCells:
-    return _SURVEY._replace(bits=min((draws // _DRAWS_PER_CELL | 1).bit_length() - 1, _MOST_BITS))
+    return TailCells(min((draws // _DRAWS_PER_CELL | 1).bit_length() - 1, _MOST_BITS), _OCTAVES)
 
 
 def _level(log_tail: Array, upper: Array) -> Array:
@@ -41,19 +48,16 @@ def _level(log_tail: Array, upper: Array) -> Array:
     return log_tail * jnp.where(upper, -1, 1)
 
 
-def _search(levels: Array, packed: Array, target: Target, place: Array, steps: Array) -> Array:
-    """For each probability, the first level that reaches its target, among 2^steps from `place` on."""
+def _search(levels: Array, first: Array, packed: Array, target: Target, start: Array, steps: Array) -> Array:
+    """For each probability, the first count whose level reaches its target, among 2^steps from `start` on."""
 
-    def advance(packed: Array, place: Array, stride: Array | int) -> Array:
+    def halve(step: Array, k: Array) -> Array:
         """The target is found anew at each step, which takes no longer than to store it."""
-        wanted = _level(*target(TailProbability.from_tail(jnp.abs(packed), packed < 0)))
-        return jnp.where(lookup(levels, place + (stride - 1)) < wanted, place + stride, place)
+        own, stride = keep_in_loop(packed, step), (1 << (steps - 1 - step)).astype(k.dtype)
+        wanted = _level(*target(TailProbability.from_tail(jnp.abs(own), own < 0)))
+        return jnp.where(lookup(levels, k + (stride - 1 - first)) < wanted, k + stride, k)
 
-    def halve(step: Array, place: Array) -> Array:
-        return advance(keep_in_loop(packed, step), place, 1 << (steps - 1 - step))
-
-    # Outside the loop, the last step shares a pass with what follows.
-    return advance(keep_in_loop(packed, steps), fori_loop(steps - 1, halve, place), 1)
+    return fori_loop(steps, halve, start)
 
 
 def _bit_length(n: Array) -> Array:
@@ -69,7 +73,7 @@ def _spans(edges: Array) -> tuple[Array, Array]:
 class TabulatedCounts(NamedTuple):
     """The level of each count from `first` on.
 
-    A cell's search begins at its entry of `starts`, which is negative if that many `steps` are too few.
+    A search begins at its slot's count in `starts`, which is negative if that many `steps` are too few.
     """
 
     first: Array
@@ -78,9 +82,9 @@ class TabulatedCounts(NamedTuple):
     steps: Array
 
     @staticmethod
-    def points(dtype: np.dtype) -> np.ndarray:
+    def points(dtype: np.dtype, draws: int) -> np.ndarray:
         """The packed probabilities whose quantiles `fit` needs."""
-        return _SURVEY.edges(dtype)
+        return _survey(draws).edges(dtype)
 
     @classmethod
     def fit(
@@ -89,7 +93,9 @@ class TabulatedCounts(NamedTuple):
         """For counts that are not negative, and `at` so many probabilities."""
         width, first = len(quantiles), jnp.min(quantiles)
         size, (low, high) = -(-draws // (_DRAWS_PER_ENTRY * width)) * width, _spans(quantiles - first)
-        affordable = np.ceil(_ENTRIES_PER_DRAW * draws * np.diff(_SURVEY.bounds, axis=0)[0]).astype(np.int32)
+        affordable = np.ceil(_ENTRIES_PER_DRAW * draws * np.diff(_survey(draws).bounds, axis=0)[0]).astype(
+            np.int32
+        )
         last = jnp.max(jnp.where((high < size) & (high - low <= affordable), high, 0)).astype(jnp.int32)
 
         def fill(number: Array, levels: Array) -> Array:
@@ -100,17 +106,16 @@ class TabulatedCounts(NamedTuple):
 
         levels, cells = fori_loop(last // width + 1, fill, jnp.full(size, jnp.inf, dtype)), _cells(draws)
         edges = jnp.asarray(cells.edges(dtype))
-        low, high = _spans(
-            _search(levels, edges, target, jnp.zeros(len(edges), jnp.int32), _bit_length(last + 1))
-        )
+        at_edges = _search(levels, first, edges, target, jnp.full(len(edges), first), _bit_length(last + 1))
+        low, high = _spans((at_edges - first).astype(jnp.int32))
         covered = (high <= last) & (first >= 0) & ~jnp.isnan(target(TailProbability.unpacked(edges[0]))[0])
         # Every draw takes each step. So none is added for a tail whose draws the solver can take at once.
         steps = _bit_length(jnp.max(jnp.where(covered & (cells.bounds[0] * draws > width), high - low, 0)))
-        starts = jnp.where(covered & ((high - low) >> steps == 0), low, _NOWHERE)
-        return cls(first, levels, jnp.append(starts, _NOWHERE), steps)
+        starts = jnp.where(covered & ((high - low) >> steps == 0), first + low.astype(first.dtype), _NOWHERE)
+        return cls(first, levels, cells.by_slot(starts), steps)
 
-    def at(self, packed: Array, counter: Array, target: Target) -> Array:
-        """The counts whose tails reach the target for each probability; -1 if the table does not know."""
-        start = lookup(self.starts, _cells(len(packed)).locate(keep_in_loop(packed, counter))[0])
-        place = _search(self.levels, packed, target, start, self.steps)
-        return jnp.where(place < 0, -1, self.first + place.astype(self.first.dtype))
+    def at(self, packed: Array, counter: Array, target: Target, draws: int) -> Array:
+        """The counts whose tails reach the target for each probability; negative where it is not known."""
+        slot, _, covered = _cells(draws).locate(keep_in_loop(packed, counter))
+        start = jnp.where(covered, lookup(self.starts, slot), _NOWHERE)
+        return _search(self.levels, self.first, packed, target, start, self.steps)

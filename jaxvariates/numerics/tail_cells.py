@@ -8,7 +8,18 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.arrays import lookup
 from jaxvariates.jaxtools.dtypes import by_width
-from jaxvariates.numerics.elementary import LOG_2, log
+from jaxvariates.numerics.elementary import log
+
+# A table has a slot for each value of this many bits of a tail's exponent, which limits its octaves.
+_OCTAVE_BITS = 5
+
+
+class Place(NamedTuple):
+    """Where a probability's cell is in a table, its fraction of the way in, and whether it has a cell."""
+
+    slot: Array
+    fraction: Array
+    covered: Array
 
 
 def _packed(tails: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -17,11 +28,29 @@ def _packed(tails: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return np.hstack([lower, -upper]).ravel()
 
 
+def _slot(packed: Array, bits: int) -> Array:
+    """The sign, the low bits of the exponent, and so many bits of the significand, as they stand.
+
+    On a CPU with no fast gather, LLVM works out an index one element at a time, so it must be this simple.
+    """
+    word, side = lax.bitcast_convert_type(packed, by_width(packed, np.uint32, np.uint64)), _OCTAVE_BITS + bits
+    sign, leading = word >> (8 * packed.dtype.itemsize - 1), word >> (np.finfo(packed.dtype).nmant - bits)
+    return (sign << side | leading & (2**side - 1)).astype(jnp.int32)
+
+
+def _cell_of_each_slot(outer: np.ndarray, bits: int) -> np.ndarray:
+    """From the outer tail of each cell in one half. A slot outside them all gets the nearest."""
+    octave, step = np.divmod(np.arange(2 ** (_OCTAVE_BITS + bits)), 2**bits)
+    # In either precision, the low bits of the exponent of 1/2 are all ones but the last.
+    tails = np.ldexp(1 + step / 2**bits, octave + 1 - 2**_OCTAVE_BITS)
+    cells = np.minimum(np.searchsorted(-outer, -tails), len(outer) - 1).astype(np.int32)
+    return np.append(cells, cells + len(outer))
+
+
 class TailCells(NamedTuple):
     """2^`bits` cells in each of `octaves` halvings of the tail: first the lower half's, from 1/2 outward.
 
-    A probability's cell is read from the leading bits of its tail, with no search and no logarithm. The
-    first `even` octaves have more cells, as narrow as those of the next.
+    The first `even` octaves have more cells, as narrow as those of the next.
     """
 
     bits: int
@@ -52,38 +81,45 @@ class TailCells(NamedTuple):
         outer, inner = _packed(self.bounds, dtype).reshape(2, 2, -1)
         return np.concatenate([inner[:, :1], outer], axis=1).ravel()
 
-    def locate(self, packed: Array) -> tuple[Array, Array]:
-        """Each probability's cell, or one past the last if it has none, and its fraction of the way in."""
-        tail, upper = jnp.abs(packed), packed < 0
-        integer, digits = by_width(tail, np.int32, np.int64), np.finfo(tail.dtype).nmant
-        word, shift = lax.bitcast_convert_type(tail, integer), digits - self.bits
-        half = int(tail.dtype.type(0.5).view(integer))
-        if self.even:  # There the bits must count in steps of one size, as they do within an octave.
-            extra = jnp.maximum((word >> digits) - ((half >> digits) - 1 - self.even), 0)
-            significand = (word & (2**digits - 1)) + 2**digits
-            word += (significand << extra) - significand - (extra << digits)
-        top = half + ((self.per_half - (self.octaves << self.bits)) << shift)
-        cell = ((top - 1 - word) >> shift).astype(jnp.int32)
-        covered = (tail < 0.5) & (cell < self.per_half)
-        fraction = (word & (2**shift - 1)).astype(tail.dtype) * 2.0**-shift
-        return jnp.where(covered, jnp.where(upper, cell + self.per_half, cell), 2 * self.per_half), fraction
+    def by_slot(self, values: Array) -> Array:
+        """From a value for each cell, on the last axis, to one for each slot."""
+        return values[..., _cell_of_each_slot(self.bounds[0, : self.per_half], self.bits + self.even)]
+
+    def locate(self, packed: Array) -> Place:
+        tail, finest = jnp.abs(packed), self.bits + self.even
+        word = lax.bitcast_convert_type(tail, by_width(tail, np.uint32, np.uint64))
+        digits, one = word & (2 ** np.finfo(tail.dtype).nmant - 1), tail.dtype.type(1).view(word.dtype)
+        significand = lax.bitcast_convert_type(digits | one, tail.dtype)
+        in_widths = jnp.maximum(tail * 2 ** (finest + 2), significand * 2**self.bits)
+        covered = (tail < 0.5) & (tail >= 2.0 ** -(self.octaves + 1))
+        return Place(_slot(packed, finest), in_widths - jnp.floor(in_widths), covered)
 
 
 class WideCells(NamedTuple):
-    """As `TailCells`, but between the tails 2^-depth, and with fractions of the way in the logarithm."""
+    """As `TailCells`, but from 1/2 to each `outer` tail, and with fractions of the way in the logarithm.
 
-    depths: tuple[float, ...]
+    Each of those has at most two significant bits.
+    """
+
+    outer: tuple[float, ...]
+
+    @property
+    def _widths(self) -> np.ndarray:
+        return -np.diff(np.log([0.5, *self.outer]))
 
     def tails(self, fractions: np.ndarray) -> np.ndarray:
-        return np.tile(2.0 ** (fractions[:, None] * np.diff(self.depths) - np.array(self.depths[1:])), 2)
+        return np.tile(np.exp(fractions[:, None] * self._widths) * np.array(self.outer), 2)
 
     def packed(self, fractions: np.ndarray, dtype: np.dtype) -> np.ndarray:
         return _packed(self.tails(fractions), dtype)
 
-    def locate(self, packed: Array) -> tuple[Array, Array]:
-        tail, widths = jnp.abs(packed), (LOG_2 * np.diff(self.depths)).astype(packed.dtype)
-        outer, per_half = (2.0 ** -np.array(self.depths[1:])).astype(packed.dtype), len(widths)
-        cell = sum((tail < end).astype(jnp.int32) for end in outer)
-        fraction = log(tail / lookup(jnp.asarray(outer), cell)) / lookup(jnp.asarray(widths), cell)
-        covered = (cell < per_half) & (tail < 0.5)
-        return jnp.where(covered, jnp.where(packed < 0, cell + per_half, cell), 2 * per_half), fraction
+    def by_slot(self, values: Array) -> Array:
+        return values[..., _cell_of_each_slot(np.array(self.outer), 1)]
+
+    def locate(self, packed: Array) -> Place:
+        tail, slot = jnp.abs(packed), _slot(packed, 1)
+        outer, width = (
+            lookup(self.by_slot(jnp.asarray(np.tile(x, 2), tail.dtype)), slot)
+            for x in (self.outer, self._widths)
+        )
+        return Place(slot, log(tail / outer) / width, (tail < 0.5) & (tail >= self.outer[-1]))

@@ -53,7 +53,7 @@ def exact_quantiles(reference, packed):
 def test_interpolation_is_right_to_rounding_and_knows_nearly_all(grid, reference, dtype, ordinary_promotion):
     nodes = exact_quantiles(reference, grid.points(dtype)).astype(dtype)
     packed = packed_probabilities(dtype)
-    x = np.asarray(InterpolatedQuantile.fit(jnp.asarray(nodes), grid).at(jnp.asarray(packed), 0, grid))
+    x = np.asarray(InterpolatedQuantile.fit(jnp.asarray(nodes), grid, 3).at(jnp.asarray(packed), 0, grid))
     covered, exact = np.abs(packed) >= 2.0**-25, exact_quantiles(reference, packed)
     np.testing.assert_array_equal(~np.isnan(x), covered)
     rounding = np.finfo(dtype).eps * (np.abs(exact) + np.abs(packed) / reference.pdf(exact))
@@ -63,7 +63,9 @@ def test_interpolation_is_right_to_rounding_and_knows_nearly_all(grid, reference
 @pytest.mark.parametrize("shape", [0.01, 0.05])
 def test_a_table_follows_a_steep_quantile_down_to_the_least_float(shape, dtype, ordinary_promotion):
     reference, packed = stats.gamma(shape), np.random.default_rng(0).uniform(-0.5, 0.5, 20_000).astype(dtype)
-    table = InterpolatedQuantile.fit(jnp.asarray(exact_quantiles(reference, FINE.points(dtype)), dtype), FINE)
+    table = InterpolatedQuantile.fit(
+        jnp.asarray(exact_quantiles(reference, FINE.points(dtype)), dtype), FINE, 3
+    )
     x, exact = np.asarray(table.at(jnp.asarray(packed), 0, FINE)), exact_quantiles(reference, packed)
     assert np.isnan(x).mean() < 0.01
     known = ~np.isnan(x) & (exact > np.finfo(dtype).tiny)
@@ -76,22 +78,28 @@ def test_cells_tile_the_tails_and_their_points_are_found_in_them(even, dtype):
     cells, fractions = TailCells(bits=3, octaves=6, even=even), np.array([0.0, 0.25, 0.875])
     outer, inner = cells.tails(np.array([0.0, 1.0]))[:, : cells.per_half]
     np.testing.assert_array_equal(np.append(inner, 2.0**-7), np.append(0.5, outer))
-    cell, fraction = cells.locate(jnp.asarray(cells.packed(fractions, dtype)))
-    np.testing.assert_array_equal(cell, np.tile(np.arange(2 * cells.per_half), 3))
+    slot, fraction, covered = cells.locate(jnp.asarray(cells.packed(fractions, dtype)))
+    numbers = np.arange(2 * cells.per_half)
+    np.testing.assert_array_equal(cells.by_slot(numbers)[np.asarray(slot)], np.tile(numbers, 3))
     np.testing.assert_array_equal(fraction, np.repeat(fractions, 2 * cells.per_half))
+    # These share their slots with probabilities that have cells.
+    strays = np.array([0, 0.3 * 2.0**-32, 0.3 * 2.0**32, 0.0078, 0.5, np.inf, np.nan], dtype)
+    assert covered.all() and not cells.locate(jnp.asarray(np.append(strays, -strays))).covered.any()
 
 
 @pytest.mark.parametrize("flaw", [lambda p: 1e-4 * (p > 0.3), lambda p: 4e-2 * np.maximum(p - 0.3, 0)])
-@pytest.mark.parametrize(("grid", "lost"), [(FINE, 0.1), (COARSE, 0.6)], ids=["fine", "coarse"])
-def test_a_cell_with_a_jump_or_a_kink_is_not_trusted(grid, lost, flaw, dtype, ordinary_promotion):
+@pytest.mark.parametrize("grid", [FINE, COARSE], ids=["fine", "coarse"])
+def test_a_cell_with_a_jump_or_a_kink_is_not_trusted(grid, flaw, dtype, ordinary_promotion):
     def quantile(packed):
         p = np.where(packed < 0, 1 + packed.astype(float), packed)
         return 1 + p + flaw(p)
 
-    table = InterpolatedQuantile.fit(jnp.asarray(quantile(grid.points(dtype)), dtype), grid)
+    table = InterpolatedQuantile.fit(jnp.asarray(quantile(grid.points(dtype)), dtype), grid, 3)
     packed = np.linspace(0.2, 0.4, 5000, dtype=dtype)
     x = np.asarray(table.at(jnp.asarray(packed), 0, grid))
-    assert 0 < np.isnan(x).mean() < lost
+    outer, inner = grid.cells.tails(np.array([0.0, 1.0]))
+    flawed = np.argmax(outer < 0.3)
+    np.testing.assert_array_equal(np.isnan(x), (packed >= outer[flawed]) & (packed < inner[flawed]))
     assert np.nanmax(np.abs(x - quantile(packed))) < 8 * np.finfo(dtype).eps
 
 
@@ -106,10 +114,10 @@ def test_a_table_of_counts_is_exact_where_it_answers(p, known, dtype):
         level = np.asarray(TailProbability.unpacked(jnp.asarray(packed)).log_tail)
         return 1 + np.where(packed < 0, np.searchsorted(-log_sf, -level), np.searchsorted(log_cdf, level))
 
-    edges = jnp.asarray(solve(TabulatedCounts.points(dtype)), jnp.int32)
+    edges = jnp.asarray(solve(TabulatedCounts.points(dtype, 4 * len(packed))), jnp.int32)
     packed, target = np.tile(packed, 4), many_quantiles.Solver(solve).target
     table = TabulatedCounts.fit(edges, lambda k: (log_cdf[k - 1], log_sf[k - 1]), target, dtype, len(packed))
-    k = np.asarray(jax.jit(lambda packed: table.at(packed, 0, target))(packed))
+    k = np.asarray(jax.jit(lambda packed: table.at(packed, 0, target, len(packed)))(packed))
     assert np.mean(k[: len(uniform)] >= 0) > known
     np.testing.assert_array_equal(k[k >= 0], solve(packed)[k >= 0])
 
@@ -187,6 +195,23 @@ def test_each_law_of_a_small_batch_gets_its_own_table(name, reference):
     assert np.mean(~np.isclose(x, exact, rtol=1e-5, atol=0)) <= 5e-5 * (name == "Poisson")
 
 
+@pytest.mark.parametrize(
+    ("name", "reference"),
+    [heavy("Gamma", stats.gamma), slow("Poisson", stats.poisson), slow("StudentT", stats.t)],
+)
+def test_a_larger_batch_gets_its_tables_in_turns(name, reference, dtype):
+    """The last turn overlaps the one before, and some probabilities lie beyond any table."""
+    parameters = np.geomspace(0.6, 300, 3 * 23, dtype=dtype).reshape(3, 1, 23)
+    p = np.random.default_rng(0).random((3, 2001, 23)).astype(dtype)
+    p[:, ::500] = 1e-12
+    x, exact = (
+        getattr(jv, name)(parameters).quantile(p),
+        reference.ppf(p.astype(float), parameters.astype(float)),
+    )
+    close = np.isclose(x, exact, rtol=1e-5 if dtype == np.float32 else 1e-9, atol=0)
+    assert np.mean(~close) <= 5e-5 * (name == "Poisson")
+
+
 @pytest.mark.heavy
 def test_a_mixture_with_a_gap_and_a_narrow_part_is_tabulated_to_rounding():
     weights, loc, scale = np.array([0.5, 0.499, 0.001]), np.array([0, 30, 1]), np.array([1, 2, 1e-3])
@@ -217,10 +242,25 @@ def test_parameters_that_differ_are_solved_in_chunks_and_little_memory(scheme, k
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["sobol", "latin_hypercube"])
-def test_an_odd_sample_is_inverted_in_little_memory(scheme, key):
-    draw = jax.jit(lambda a: jv.Gamma(a).sample(key, 10**6 + 1, scheme=scheme))
+@pytest.mark.parametrize("shape", [10**6 + 1, (333_333, 3)])
+@pytest.mark.parametrize("make", [jv.Gamma, jv.Poisson])
+def test_an_odd_sample_is_inverted_in_little_memory(make, shape, scheme, key):
+    draw = jax.jit(lambda a: make(a).sample(key, shape, scheme=scheme))
     memory = draw.lower(np.float32(2.5)).compile().memory_analysis()
     assert memory.temp_size_in_bytes < 3 * memory.output_size_in_bytes
+
+
+@pytest.mark.heavy
+def test_a_law_for_each_position_is_inverted_in_little_memory_and_a_bad_one_spoils_no_other(key):
+    a, b = np.random.default_rng(0).uniform(1, 5, (2, 600_000)).astype(np.float32)
+    a[::1000] = -1
+    draw = jax.jit(lambda a, b: jv.Gamma(a, b).sample(key, scheme="inversion")).lower(a, b).compile()
+    memory = draw.memory_analysis()
+    assert memory.temp_size_in_bytes < 3 * memory.output_size_in_bytes
+    u = jv.Uniform().sample(key, len(a), scheme="inversion")
+    np.testing.assert_allclose(
+        stats.gamma.cdf(draw(a, b), a, scale=1 / b), np.where(a > 0, u, np.nan), atol=2e-6
+    )
 
 
 def test_a_truncation_makes_one_table_whatever_blocks_its_bases_sampler_takes(key, monkeypatch):
@@ -231,14 +271,15 @@ def test_a_truncation_makes_one_table_whatever_blocks_its_bases_sampler_takes(ke
 
 
 @pytest.mark.slow
-def test_a_large_batch_of_intervals_is_drawn_in_blocks(key):
+@pytest.mark.parametrize("shape", [(), 1])
+def test_a_large_batch_of_intervals_is_drawn_in_blocks(shape, key):
     rates = np.linspace(1, 4, 10**6, dtype=np.float32)
-    draw = jax.jit(lambda r: jv.Truncated(jv.Exponential(r), 1, 9).sample(key)).lower(rates).compile()
+    draw = jax.jit(lambda r: jv.Truncated(jv.Exponential(r), 1, 9).sample(key, shape)).lower(rates).compile()
     memory = draw.memory_analysis()
-    assert memory.temp_size_in_bytes < 6 * memory.output_size_in_bytes
+    assert memory.temp_size_in_bytes < 3 * memory.output_size_in_bytes
     u = np.asarray(jv.Uniform().sample(key, len(rates), scheme="inversion"), float)
     np.testing.assert_allclose(
-        draw(rates)[u < 0.99], (1 + stats.truncexpon.ppf(u, 8 * rates) / rates)[u < 0.99], 1e-5
+        draw(rates).ravel()[u < 0.99], (1 + stats.truncexpon.ppf(u, 8 * rates) / rates)[u < 0.99], 1e-5
     )
 
 
