@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,6 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxvariates.jaxtools.arrays import Real
 from jaxvariates.jaxtools.dtypes import is_float
 from jaxvariates.jaxtools.tracing import numpy_promotion
 
@@ -94,62 +94,77 @@ def push_forward(function: Callable, primals: tuple, tangents: tuple) -> tuple[A
     return jax.jvp(restricted, ({i: leaves[i] for i in moving},), (moving,))
 
 
-def pointwise(function: Callable, *arguments: Any, event_ranks: list[int] | None = None) -> Any:
+def pointwise(
+    function: Callable, *arguments: Any, event_ranks: list[int] | None = None, together: bool = False
+) -> Any:
     """Call a function whose outputs each depend on one broadcast position of its inputs.
 
     Its partial derivatives are taken in forward mode, at every order. Reverse mode then passes
     through while loops, stores nothing for each step, and meets no NaN from an untaken branch.
-    `event_ranks` gives, for each leaf, how many trailing axes belong to one position.
+    `event_ranks` gives, for each leaf, how many trailing axes belong to one position. `together` takes the
+    derivatives in all leaves by one program, which suits a function that is slow to compile.
     """
     leaves, structure = jax.tree.flatten(arguments)
     ranks = event_ranks or [0] * len(leaves)
-    return _pointwise(lambda *flat: function(*jax.tree.unflatten(structure, flat)), ranks)(*leaves)
+    return _pointwise(lambda *flat: function(*jax.tree.unflatten(structure, flat)), ranks, together)(*leaves)
 
 
-def _pointwise(function: Callable, ranks: list[int]) -> Callable:
+def _pointwise(function: Callable, ranks: list[int], together: bool) -> Callable:
     def rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         entries = [i for i, tangent in enumerate(tangents) if has_tangent(tangent)]
+        groups = [entries] if together and entries else [[i] for i in entries]
 
         def with_partials(*leaves: Array) -> tuple[Any, list]:
-            results = [_partials(function, leaves, i, ranks[i]) for i in entries]
-            return (results[0][0] if results else function(*leaves)), [r[1] for r in results]
+            results = [_partials(function, leaves, {i: ranks[i] for i in group}) for group in groups]
+            return (results[0][0] if results else function(*leaves)), [p for r in results for p in r[1]]
 
         def combine(value: Array, *partials: Array) -> Array:
             total = zero_tangent(value)
-            for i, partial in zip(entries, partials, strict=True) if is_float(value) else ():
+            for i, slope in zip(entries, partials, strict=True) if is_float(value) else ():
                 tangent, rank = tangents[i], ranks[i]
                 if rank:
                     tangent = tangent.reshape((*tangent.shape[:-rank], -1))
-                    total += jnp.sum(partial * tangent, axis=-1).astype(value.dtype)
+                    total += jnp.sum(slope * tangent, axis=-1).astype(value.dtype)
                 else:
-                    total += (partial * tangent).astype(value.dtype)
+                    total += (slope * tangent).astype(value.dtype)
             return total
 
-        values, partials = _pointwise(with_partials, ranks)(*primals)
+        values, partials = _pointwise(with_partials, ranks, together)(*primals)
         return values, jax.tree.map(combine, values, *partials)
 
     return with_rule(rule)(function)
 
 
-def _partials(function: Callable, leaves: tuple, i: int, rank: int) -> tuple[Any, Any]:
-    """The values, and their derivatives in leaf i: one for each event entry, on a last axis."""
-    leaf = jnp.asarray(leaves[i])
+def _partials(function: Callable, leaves: tuple, ranks: dict[int, int]) -> tuple[Any, list]:
+    """The values, and their derivatives in each leaf of `ranks`, with its event entries on a last axis."""
+    moving = [jnp.asarray(leaves[i]) for i in ranks]
+    events = [leaf.shape[leaf.ndim - rank :] for leaf, rank in zip(moving, ranks.values(), strict=True)]
+    ends = np.cumsum([math.prod(event) for event in events])
 
-    def along(direction: Real) -> tuple[Any, Any]:
-        values, slopes = jax.jvp(
-            lambda x: function(*leaves[:i], x, *leaves[i + 1 :]), (leaf,), (jnp.zeros_like(leaf) + direction,)
-        )
+    def restricted(*own: Array) -> Any:
+        chosen = dict(zip(ranks, own, strict=True))
+        return function(*(chosen.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    def along(directions: list) -> tuple[Any, Any]:
+        steps = [jnp.zeros_like(x) + jnp.asarray(d, x.dtype) for x, d in zip(moving, directions, strict=True)]
+        values, slopes = jax.jvp(restricted, moving, steps)
 
         def settle(value: Array, slope: Array) -> Array:
             return jnp.where(jnp.isinf(value), 0, slope) if is_float(value) else value
 
         return values, jax.tree.map(settle, values, slopes)
 
-    if rank == 0:
-        return along(1)
-    event = leaf.shape[-rank:]
-    basis = jnp.eye(math.prod(event), dtype=leaf.dtype).reshape((-1, *event))
-    return jax.vmap(along, out_axes=(None, -1))(basis)
+    if events == [()]:
+        values, slopes = along([1])
+        return values, [slopes]
+    columns = np.split(np.eye(ends[-1], dtype=np.float32), ends[:-1], axis=1)
+    basis = [part.reshape((-1, *event)) for part, event in zip(columns, events, strict=True)]
+    values, slopes = jax.vmap(along, out_axes=(None, 0))(basis)
+
+    def of_leaf(end: int, event: tuple, slope: Array) -> Array:
+        return jnp.moveaxis(slope[end - math.prod(event) : end], 0, -1) if event else slope[end - 1]
+
+    return values, [jax.tree.map(partial(of_leaf, *own), slopes) for own in zip(ends, events, strict=True)]
 
 
 def precomputed(compute: Callable[..., Any]) -> Callable[..., Any]:

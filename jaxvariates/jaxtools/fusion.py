@@ -12,6 +12,9 @@ from jax import Array, lax
 from jaxvariates.jaxtools.control import by_platform, cond, traced_once
 from jaxvariates.jaxtools.dtypes import by_width
 
+# A reduction over up to this many entries is unrolled.
+FEW = 8
+
 
 def materialize(compute: Callable[[], Any]) -> Any:
     """compute(), in loops that XLA on a CPU does not fuse with what comes before or after."""
@@ -33,7 +36,7 @@ def keep_fused(x: Array) -> Array:
 
 def across_few(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     """Reduce axis 0 by a NumPy-style ufunc. A short one is unrolled, so that it fuses."""
-    return functools.reduce(combine, list(x)) if len(x) <= 8 else combine.reduce(x, axis=0)  # type: ignore[attr-defined]
+    return functools.reduce(combine, list(x)) if len(x) <= FEW else combine.reduce(x, axis=0)  # type: ignore[attr-defined]
 
 
 def keep_in_loop(x: Array, counter: Array, size: int = 0) -> Array:

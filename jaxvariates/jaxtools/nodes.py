@@ -254,6 +254,26 @@ def over_batch(
     return jax.tree.map(join, in_turns(turn, (differing, shares), (count,), at_once))
 
 
+def over_points(node: NodeT, function: Callable[[NodeT, Array], Any], x: Array, at_once: int) -> Any:
+    """An elementwise function(node, x), for so many points at a time. x is broadcast to the node's batch."""
+    if x.size <= at_once:
+        return function(node, x)
+    (leaves, structure), ranks, differing = jax.tree.flatten(node), event_ranks(node), {}
+    for i, (leaf, rank) in enumerate(zip(leaves, ranks, strict=True)):
+        event = jnp.shape(leaf)[jnp.ndim(leaf) - rank :]
+        if jnp.size(leaf) == math.prod(event):
+            leaves[i] = jnp.reshape(leaf, event)
+        else:
+            differing[i] = jnp.broadcast_to(leaf, x.shape + event)
+
+    def turn(own: tuple[dict, Array]) -> Any:
+        return function(
+            jax.tree.unflatten(structure, [own[0].get(*pair) for pair in enumerate(leaves)]), own[1]
+        )
+
+    return in_turns(turn, (differing, x), x.shape, at_once)
+
+
 def for_each(node: Node, function: Callable, at_once: int | None = None) -> Any:
     """function(one unbatched node) for each batch element."""
 

@@ -209,6 +209,19 @@ def batches_in_turns():
         assert_close(compiled(x), jax.jit(function)(x))
 
 
+def a_truncation_at_many_points():
+    x = np.linspace(0.6, 2.9, 400_000, dtype=np.float32)
+    function = with_gradient(lambda x, loc: jv.Truncated(jv.Normal(loc), 0.5, 3).cdf(x))
+    expected, split = jax.jit(function)(x, 3 - x), NamedSharding(mesh_of(AxisType.Auto), P("x"))
+    compiled = jax.jit(function, in_shardings=split).lower(x, 3 - x).compile()
+    assert not moved_arrays(compiled)
+    assert_close(compiled(x, 3 - x), expected)
+    assert_close(simulated(function)(x, 3 - x)[0], expected)
+    with jax.set_mesh(mesh := mesh_of(AxisType.Explicit)):
+        for sharded in (function, in_shard_map(function)):
+            assert_close(jax.jit(sharded)(*by_rows((x, 3 - x), mesh)), expected)
+
+
 def a_simulation():
     model = MODELS["random walk"]
 

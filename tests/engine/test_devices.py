@@ -62,6 +62,7 @@ def test_on_eight_simulated_devices(check):
         slow(["automatic_axes Beta 1000000", "both_axes_of_a_matrix"], id="blocks"),
         *(slow([f"many_quantiles {name}"], id=f"quantiles-{name}") for name in ("Gamma", "Poisson")),
         heavy(["batches_in_turns"], id="turns"),
+        slow(["a_truncation_at_many_points"], id="truncation"),
         slow(["pipelines"], id="pipelines"),
         slow(["a_simulation"], id="simulation"),
         slow(["a_density_that_closes_over_sharded_data"], id="closure"),

@@ -16,8 +16,16 @@ from jaxvariates.distributions.family import is_family
 from jaxvariates.jaxtools.arrays import leading
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width, count_dtype, eps, is_integer, saturate
-from jaxvariates.jaxtools.fusion import stored
-from jaxvariates.numerics.elementary import exp, log, log_subtract, log_sum, masked_log
+from jaxvariates.jaxtools.fusion import across_few, stored
+from jaxvariates.numerics.elementary import (
+    exp,
+    log,
+    log_add,
+    log_subtract,
+    log_sum,
+    log_sum_of_few,
+    masked_log,
+)
 from jaxvariates.numerics.quadrature import gauss_legendre, scaled_nodes, weighted_sum
 from jaxvariates.numerics.tail_probability import Tails
 
@@ -43,6 +51,11 @@ def _rule_for_counts(dist: Distribution, a: Array, b: Array) -> Array:
     return jnp.where(usable, log_sum(values + jnp.where(steps < width, log(stride), -jnp.inf)), jnp.nan)
 
 
+def _log_density_inside(dist: Distribution, points: Array, a: Array, b: Array) -> Array:
+    """An empty interval may lie on a pole, whose infinity would turn a gradient into NaN."""
+    return stored(jnp.where(b <= a, 0, safe.log_density(dist, points)))
+
+
 def _rule_around(dist: Distribution, kink: Array, a: Array, b: Array) -> Array:
     """Gauss's rule on either side of a kink, in the root of the distance from it, which smooths a cusp."""
     roots, weights = gauss_legendre(by_width(a, 8, 24))
@@ -50,19 +63,17 @@ def _rule_around(dist: Distribution, kink: Array, a: Array, b: Array) -> Array:
     sides = jnp.stack([a - centre, b - centre])
     # An empty side looks elsewhere, since the density may have no derivative at the kink.
     points = jnp.where(sides == 0, 0.5 * (a + b), centre + scaled_nodes(roots**2, sides))
-    values, lengths = (
-        stored(safe.log_density(dist, points)),
-        scaled_nodes(2 * roots * weights, jnp.abs(sides)),
-    )
-    values, log_weights = (x.reshape((-1, *a.shape)) for x in (values, masked_log(lengths)))
-    return jnp.where((b <= a) | _is_level(values, _SMOOTH_SIDES), log_sum(values + log_weights), jnp.nan)
+    values = _log_density_inside(dist, points, a, b)
+    lengths = scaled_nodes(2 * roots * weights, jnp.abs(sides))
+    level = _is_level(values.reshape((-1, *a.shape)), _SMOOTH_SIDES)
+    return jnp.where(level, log_add(*log_sum_of_few(values + masked_log(lengths))), jnp.nan)
 
 
 def _gauss_rule(dist: Distribution, a: Array, b: Array, rounding: Array | None) -> Array:
     """Given the `rounding` of the alternative, it is used only where it seems to do better than that."""
     nodes, weights = gauss_legendre(by_width(a, *(_SMOOTH_NODES if rounding is None else _CHECKED_NODES)))
     checks = np.zeros(0) if rounding is None else _CHECKS
-    found = stored(safe.log_density(dist, a + scaled_nodes(np.append(nodes, checks), b - a)))
+    found = _log_density_inside(dist, a + scaled_nodes(np.append(nodes, checks), b - a), a, b)
     values = found[: len(nodes)]
     usable = _is_level(values, _SMOOTH_DENSITY)
     if rounding is not None:
@@ -70,11 +81,13 @@ def _gauss_rule(dist: Distribution, a: Array, b: Array, rounding: Array | None) 
         changes = lax.stop_gradient(found - found[0])
         for row, change in zip(extrapolation, changes[len(nodes) :], strict=True):
             usable &= _MISFIT_SHARE * jnp.abs(weighted_sum(row, changes[: len(nodes)]) - change) <= rounding
-    return jnp.where(usable | (b <= a), log_sum(values + masked_log(scaled_nodes(weights, b - a))), jnp.nan)
+    mass = log_sum_of_few(values + log(leading(weights.astype(a.dtype), a))) + masked_log(b - a)
+    return jnp.where(b <= a, -jnp.inf, jnp.where(usable, mass, jnp.nan))
 
 
 def _is_level(log_densities: Array, most: float) -> Array:
-    return jnp.ptp(lax.stop_gradient(log_densities), axis=0) < most
+    values = lax.stop_gradient(log_densities)
+    return across_few(jnp.maximum, values) - across_few(jnp.minimum, values) < most
 
 
 def _kink_of(dist: Distribution) -> Array | None:

@@ -33,15 +33,15 @@ from jaxvariates.distributions.family import Family, is_family
 from jaxvariates.engine.compaction import fill_where
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, lookup, take, trailing, with_rank
-from jaxvariates.jaxtools.autodiff import is_perturbed, push_forward, with_rule
+from jaxvariates.jaxtools.autodiff import is_perturbed, push_forward, stop_gradient_unless, with_rule
 from jaxvariates.jaxtools.control import by_platform, fori_loop, switch
 from jaxvariates.jaxtools.dtypes import convert, is_float
-from jaxvariates.jaxtools.fusion import stored
+from jaxvariates.jaxtools.fusion import FEW, stored
 from jaxvariates.jaxtools.groups import Positions, gather
 from jaxvariates.jaxtools.nodes import event_ranks, for_each, map_leaves, take_positions, with_fields
 from jaxvariates.jaxtools.tracing import is_traced
 from jaxvariates.jaxtools.turns import in_turns
-from jaxvariates.numerics.elementary import exp, log_add, log_softmax, log_sum, masked_log
+from jaxvariates.numerics.elementary import exp, log_add, log_softmax, log_sum, log_sum_of_few, masked_log
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
 
 # Components times points. With many components, a CPU is as fast with the smaller working arrays.
@@ -71,6 +71,11 @@ def _stacked(components: tuple[Distribution, ...]) -> Any:
         return module.stack(module.broadcast_arrays(*leaves), axis=-1)
 
     return jax.tree.map(stack, *components)
+
+
+def _components_first(rank: int, leaf: Array, event_rank: int = 0) -> Array:
+    """Move the components' axis ahead of `rank` others."""
+    return jnp.moveaxis(with_rank(leaf, rank + 1 + event_rank), rank, 0) if np.ndim(leaf) else leaf
 
 
 class Mixture(Irregular, Distribution):
@@ -176,14 +181,20 @@ class Mixture(Irregular, Distribution):
         log_weights = self._log_weights()
 
         def weighted(log_weight: Array, x: Array) -> Array:
-            return log_weight + jnp.where(log_weight > -jnp.inf, x, 0)
+            term = log_weight + jnp.where(log_weight > -jnp.inf, x, 0)
+            return stop_gradient_unless(term != jnp.inf, term)  # A component's pole would give 0 * inf.
 
         def in_turn(*xs: Array) -> Array:
             return reduce(log_add, (stored(weighted(log_weights[..., k], x)) for k, x in enumerate(xs)))
 
         def average(*points: Array) -> Any:
-            if self._listed:  # Stacked, they would make a short last axis, which does not vectorise.
+            # Few components would make a short last axis, which does not vectorise.
+            if self._listed:
                 return jax.tree.map(in_turn, *(function(member, *points) for member in self.components))
+            if is_family(self.components) and log_weights.shape[-1] <= FEW:
+                first = partial(_components_first, max(len(self.batch_shape), *(x.ndim for x in points)))
+                terms = function(map_leaves(self.components, first), *points)
+                return jax.tree.map(lambda x: log_sum_of_few(stored(weighted(first(log_weights), x))), terms)
             return jax.tree.map(
                 lambda x: log_sum(weighted(log_weights, x), axis=-1), self._each(function, *points)
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -41,12 +42,12 @@ from jaxvariates.distributions.multivariate.multivariate_normal import Multivari
 from jaxvariates.distributions.multivariate.normal_in_a_box import NormalInABox
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, leading
-from jaxvariates.jaxtools.autodiff import clip_straight_through, stop_gradient_unless
+from jaxvariates.jaxtools.autodiff import clip_straight_through, pointwise, stop_gradient_unless
 from jaxvariates.jaxtools.compiled import compiled
-from jaxvariates.jaxtools.control import cond, where_needed
+from jaxvariates.jaxtools.control import by_platform, cond, where_needed
 from jaxvariates.jaxtools.dtypes import by_width, convert, fail_unless
-from jaxvariates.jaxtools.nodes import freeze, with_fields
-from jaxvariates.jaxtools.tracing import concrete, is_staging
+from jaxvariates.jaxtools.nodes import event_ranks, freeze, over_points, with_fields
+from jaxvariates.jaxtools.tracing import concrete, is_staging, is_symbolic
 from jaxvariates.numerics import moments
 from jaxvariates.numerics.elementary import exp, log_add
 from jaxvariates.numerics.rounding import neighbour
@@ -57,6 +58,11 @@ _LEAST_PLAIN_MASS = -40.0
 # The moments of counts are sums over this many values, if they leave out no more than this tail
 # in float32 and float64.
 _SUMMED_COUNTS, _TAIL_LEFT_OUT = 4096, (1e-10, 1e-18)
+# Forward mode costs a pass for each parameter of a law, and serves up to this many.
+_FORWARD_ENTRIES = 20
+# A derivative on a thin interval holds a hundred working arrays. So beyond this many points, a CPU and an
+# accelerator take them in turns of these sizes.
+_MANY_POINTS, _POINTS_AT_ONCE = 2**16, (2**14, 2**22)
 
 
 class Truncated(Bounded):
@@ -134,6 +140,21 @@ class Truncated(Bounded):
         if self._narrowed[0]:
             valid &= self.low >= self.base._support()[0]
         return valid & (self.high <= self.base._support()[1]) if self._narrowed[1] else valid
+
+    def _evaluate(self, formula: Callable, x: Array) -> Any:  # type: ignore[override]
+        """In forward mode: reverse mode fills every working array of a branch, even if it is not taken."""
+        ranks = event_ranks(self)
+        leaves = zip(jax.tree.leaves(self), ranks, strict=True)
+        entries = sum(math.prod(np.shape(leaf)[np.ndim(leaf) - rank :]) for leaf, rank in leaves)
+        if entries > _FORWARD_ENTRIES or not has_smooth_tails(self.base):
+            return formula(self, x)
+
+        def in_turns(law: Truncated, x: Array) -> Any:
+            if is_symbolic(x.shape) or x.size <= _MANY_POINTS:
+                return formula(law, x)
+            return by_platform(*(partial(over_points, law, formula, x, count) for count in _POINTS_AT_ONCE))
+
+        return pointwise(in_turns, self, x, event_ranks=[*ranks, 0], together=True)
 
     def _log_total(self) -> Array:
         return Shares.of(self).total

@@ -182,3 +182,18 @@ def test_a_quantile_is_not_misled_by_a_pole_a_jump_or_an_atom_inside_the_support
 def test_an_atom_on_the_lower_end_is_a_quantile_exactly(lowest):
     law = jv.Mixture([1, 1], [jv.Categorical([1, 1], [lowest, 4.0]), jv.Uniform(1, 2)])
     assert law.quantile([1e-9, 0.2, 0.9]).tolist() == [lowest, lowest, 4]
+
+
+@pytest.mark.parametrize("components", [3, heavy(12)])
+def test_like_components_broadcast_against_weights_and_points(components, precision):
+    """A few are evaluated along a first axis, and more along the last."""
+    rng = np.random.default_rng(0)
+    weights, loc, scale, x = (
+        rng.uniform(0.5, 2, shape).astype(precision)
+        for shape in ((4, 1, components), (components,), (3, 1), (2, 1, 1))
+    )
+    law = jv.Mixture(weights, jv.Logistic(loc, scale))
+    parts, shares = stats.logistic(loc, scale), weights / weights.sum(-1, keepdims=True)
+    for found, of_each in ((np.exp(law.log_prob(x)), parts.pdf), (law.cdf(x), parts.cdf)):
+        expected = np.sum(shares * of_each(x[..., None].astype(float)), axis=-1)
+        np.testing.assert_allclose(found, expected, rtol=20 * np.finfo(precision).eps)
