@@ -41,7 +41,7 @@ def _fitted(a: Array, log_x: Array) -> Array:
 def _integrated(a: Array, log_x: Array) -> Array:
     """A series up to x = 1, and beyond it the integral of the score over the smaller tail."""
     deficit = digamma_deficit(a)
-    small = keep_fused(exp(jnp.minimum(log_x, 0)))
+    small = keep_fused(exp(jnp.where(log_x <= 0, log_x, 0)))
     total: Real = 0.0
     total_slope: Real = 0.0
     term: Real = 1.0

@@ -63,7 +63,8 @@ def digamma_deficit(a: Array) -> Array:
     inverse = divide(1, a + shift)
     slopes = [(2 * i + 1) * coefficient for i, coefficient in enumerate(series)]
     steps = sum(1 / (a + i) for i in range(1, shift))
-    growth = jnp.where(a < 1, -log(a * inverse), log1p(divide(shift, jnp.maximum(a, 1))))
+    # At a = 1, `maximum` would pass on only half of the derivative.
+    growth = jnp.where(a < 1, -log(a * inverse), log1p(divide(shift, jnp.where(a < 1, 1, a))))
     return (steps + 0.5 * inverse - growth) + inverse * inverse * polynomial(slopes, inverse * inverse)
 
 

@@ -150,6 +150,22 @@ def test_infinite_divergences(p, q):
     assert jv.kl_divergence(p, q) == np.inf
 
 
+@pytest.mark.parametrize(
+    ("divergence", "slope"),
+    [
+        (lambda a: jv.kl_divergence(jv.Gamma(a), jv.Gamma(3.0)), lambda a: (a - 3) * special.polygamma(1, a)),
+        slow(
+            lambda a: jv.kl_divergence(jv.Beta(a, 1.0), jv.Beta(3.0, 2.0)),
+            lambda a: (a - 3) * special.polygamma(1, a) + (4 - a) * special.polygamma(1, a + 1),
+        ),
+    ],
+)
+def test_the_gradient_of_a_divergence_where_its_formulas_meet(divergence, slope, precision):
+    a = np.array([0.5, 0.999, 1, 1.001, 2, 8], precision)
+    found = jax.jit(jax.vmap(jax.grad(divergence)))(a)
+    np.testing.assert_allclose(found, slope(a.astype(float)), rtol=200 * np.finfo(precision).eps)
+
+
 def test_a_divergence_has_finite_gradients_beside_empty_classes():
     def divergence(logits):
         return jv.kl_divergence(jv.Categorical.from_logits(logits), jv.Categorical.from_logits(jnp.zeros(3)))
