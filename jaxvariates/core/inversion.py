@@ -90,6 +90,8 @@ def _moving_tails(law: Any, x: Array, tangent: Any) -> tuple[Tails, Tails, Array
 
 def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     law, x = primals[0], _implicit(*primals)
+    if hasattr(law, "_quantile_tangent") and not is_perturbed(tangents[1]):
+        return x, law._quantile_tangent(x, tangents[0])
     (log_cdf, log_sf), slopes, log_density = _moving_tails(law, x, tangents[0])
     upper = log_sf < log_cdf
     log_ratio = jnp.where(upper, log_sf, log_cdf) - log_density

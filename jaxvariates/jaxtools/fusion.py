@@ -34,6 +34,15 @@ def keep_fused(x: Array) -> Array:
     return lax.reduce_precision(x, *by_width(x, (8, 23), (11, 52)))
 
 
+def before_sum(x: Array) -> Array:
+    """x, the end of a long formula that may be summed, as a shared parameter's gradient is.
+
+    XLA on a CPU hands a sum to a library with the plain arithmetic before it, and stores each other term of
+    the formula as an array. The library does not know this identity, so it takes nothing further back.
+    """
+    return keep_fused(x)
+
+
 def across_few(combine: Callable[[Array, Array], Array], x: Array) -> Array:
     """Reduce axis 0 by a NumPy-style ufunc. A short one is unrolled, so that it fuses."""
     return functools.reduce(combine, list(x)) if len(x) <= FEW else combine.reduce(x, axis=0)  # type: ignore[attr-defined]

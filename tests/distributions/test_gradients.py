@@ -267,6 +267,29 @@ def test_gamma_gradient_at_every_concentration():
     np.testing.assert_allclose(slopes, exact, rtol=1e-4)
 
 
+@pytest.mark.heavy
+def test_two_derivatives_of_a_gamma_quantile(precision):
+    grid = np.meshgrid([0.3, 1, 2.5, 1000], [1e-6, 0.3, 1 - np.exp(-1), 0.999])
+    a, p = (x.astype(precision) for x in grid)
+    first = jax.grad(lambda a: jv.Gamma(a, 0.5).quantile(p).sum())
+    found = jax.jit(lambda a: jax.jvp(first, (a,), (jnp.ones_like(a),)))(a)
+    a, h = a.astype(float), 1e-4 * a.astype(float)
+    below, at, above = (np.log(2 * special.gammaincinv(a + step, p.astype(float))) for step in (-h, 0, h))
+    slope, curvature = (above - below) / (2 * h), (above - 2 * at + below) / h**2
+    np.testing.assert_allclose(found[0] / np.exp(at), slope, rtol=1e-5)
+    np.testing.assert_allclose(found[1] / np.exp(at) - slope**2, curvature, rtol=1e-3)
+
+
+@pytest.mark.heavy
+@pytest.mark.parametrize("scheme", ["independent", "sobol"])
+def test_the_gradient_in_a_shared_concentration_stores_no_series(scheme):
+    size = 500_000
+    gradient = jax.jit(jax.grad(lambda a: jv.Gamma(a).sample(KEY, size, scheme=scheme).mean()))
+    compiled = gradient.lower(2.5).compile()
+    assert compiled(2.5) == pytest.approx(1, abs=3e-3)
+    assert compiled.memory_analysis().temp_size_in_bytes < 10 * 4 * size
+
+
 def vectors(w):
     return jv.Mixture([w, 1.0], [jv.MultivariateNormal(np.full(2, m), np.eye(2)) for m in (0, 1)])
 

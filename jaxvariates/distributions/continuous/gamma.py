@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.algorithms.marsaglia_tsang import GammaVariate, standard_gamma
+from jaxvariates.algorithms.marsaglia_tsang import GammaVariate, log_slope, standard_gamma
 from jaxvariates.core.constraints import positive_or_infinite, positive_or_zero
 from jaxvariates.core.parameters import check_parameters, declared_parameters
 from jaxvariates.distributions.edges import Edge, is_zero
 from jaxvariates.distributions.family import PositiveFamily
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
-from jaxvariates.jaxtools.autodiff import pointwise
+from jaxvariates.jaxtools.autodiff import pointwise, push_forward
 from jaxvariates.jaxtools.dtypes import is_float, tiny
 from jaxvariates.numerics.elementary import exp, log, scaled_log
 from jaxvariates.numerics.gamma_information import gamma_entropy
@@ -56,6 +56,12 @@ class GammaLike(PositiveFamily):
     def _guess(self, u: TailProbability) -> Array:
         a, rate = self._shape_and_rate()
         return jnp.maximum(exp(rough_log_quantile(a, u)) / rate, tiny(a))
+
+    def _quantile_tangent(self, x: Array, tangent: GammaLike) -> Array:
+        (a, rate), (da, d_rate) = push_forward(lambda law: law._shape_and_rate(), (self,), (tangent,))
+        inside = (x > 0) & (x < math.inf)
+        x = jnp.where(inside, x, 1)
+        return jnp.where(inside, x * log_slope(a, log(rate) + log(x)) * da - x / rate * d_rate, 0)
 
     def _draw(self, stream: Stream) -> Array:
         a, rate = self._shape_and_rate()
