@@ -1,6 +1,7 @@
 """Rows for what needs a quantile: schemes, truncations, and the quantile and cdf themselves."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -68,6 +69,10 @@ def _truncated_normals() -> dict[str, Contender]:
     }
 
 
+def _with_gradient(draw: Callable) -> dict[str, Contender]:
+    return beside_one_normal(lambda key, a: jax.value_and_grad(lambda a: draw(a, key).sum())(a), 2.5)
+
+
 def rows() -> Iterator[Row]:
     def beside_normal(name: str, draw: Callable, *arguments: Any) -> Row:
         return Row(SHARED, name, lambda: beside_one_normal(draw, *arguments), {"one normal": 1 / 4})
@@ -111,9 +116,20 @@ def rows() -> Iterator[Row]:
         np.float32([0.5, 1, 2.5, 9]),
     )
     yield beside_normal(
+        "a batch of 100 gammas, sobol",
+        lambda key, a: jv.Gamma(a).sample(key, N // 100, scheme="sobol"),
+        np.geomspace(0.5, 50, 100, dtype=np.float32),
+    )
+    yield beside_normal(
         "a mixture of 2 normals, inversion",
         lambda key, loc: jv.Mixture([1, 2], jv.Normal(loc)).sample(key, N, scheme="inversion"),
         np.float32([0, 3]),
     )
+    for name, draw in (
+        ("Gamma(2.5), sobol", lambda a, key: jv.Gamma(a).sample(key, N, scheme="sobol")),
+        ("Normal(2.5) on [1.0, 4.0]", lambda a, key: jv.Truncated(jv.Normal(a), 1.0, 4.0).sample(key, N)),
+        ("Gamma(2.5) on [1.0, 4.0]", lambda a, key: jv.Truncated(jv.Gamma(a), 1.0, 4.0).sample(key, N)),
+    ):
+        yield Row(SHARED, f"{name}, with the gradient", partial(_with_gradient, draw))
     yield Row(SHARED, "StudentT(5).quantile", lambda: _beside_scipy("StudentT", "quantile", (5.0,)))
     yield Row(BY_POSITION, "truncated_normal", _truncated_normals, {"jax.random": 1})

@@ -66,25 +66,24 @@ def _eager() -> dict[str, Contender]:
     }
 
 
-def _with_gradient(name: str) -> dict[str, Contender]:
+def _with_gradient(name: str, shared: bool = False) -> dict[str, Contender]:
     def contender(sampler: Callable, size: int) -> Contender:
-        both = jax.value_and_grad(lambda p, key: sampler(key, *p).sum())
-        return jitted(
-            lambda key, p: both(p, key), [np.full(size, p, np.float32) for p in SAMPLERS[name]], size=size
-        )
+        both = jax.value_and_grad(lambda p, key: sampler(key, *p, shape=(size,)).sum())
+        parameters = [np.full(() if shared else size, p, np.float32) for p in SAMPLERS[name]]
+        return jitted(lambda key, p: both(p, key), parameters, size=size)
 
     found = {
         OURS: contender(getattr(jv.random, name), N),
         "jax.random": contender(getattr(jax.random, name), N if on_accelerator() else N // 20),
     }
     if torch := torch_on_device():
-        leaves = [torch.full((N,), p, requires_grad=True) for p in SAMPLERS[name]]
+        leaves = [torch.full(() if shared else (N,), p, requires_grad=True) for p in SAMPLERS[name]]
         law = (
             torch.distributions.Gamma(leaves[0], 1.0)
             if name == "gamma"
             else torch.distributions.Beta(*leaves)
         )
-        found["PyTorch"] = in_torch(lambda: law.rsample().sum().backward(retain_graph=True))
+        found["PyTorch"] = in_torch(lambda: law.rsample((N,) * shared).sum().backward(retain_graph=True))
     return found
 
 
@@ -103,10 +102,10 @@ def rows() -> Iterator[Row]:
                 {"jax.random": 3 if SAMPLERS[name] else 1},
             )
     yield Row("ways of calling", "Gamma(a).sample(key, (100,)), eager", _eager, {"jax.random": 0.5})
-    for name in ("gamma", "beta"):
+    for name, shared in (("gamma", False), ("gamma", True), ("beta", False)):
         yield Row(
             "with the gradient",
-            name,
-            lambda n=name: _with_gradient(n),
+            name + ", with one concentration for all" * shared,
+            lambda n=name, s=shared: _with_gradient(n, s),
             {"jax.random": 40} | ({"PyTorch": 2.5} if name == "gamma" else {}),
         )
