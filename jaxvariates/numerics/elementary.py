@@ -120,7 +120,7 @@ def log_sum(x: Array, axis: int = 0) -> Array:
 
 
 def log_sum_of_few(x: Array) -> Array:
-    """`log_sum` over a short first axis. A CPU's library reduces such an axis ten times slower than this."""
+    """`log_sum` over a short first axis. A CPU's library is slow to reduce such an axis."""
     top = lax.stop_gradient(across_few(jnp.maximum, x))
     top = jnp.where(jnp.isfinite(top), top, 0)
     return masked_log(across_few(jnp.add, exp(x - top))) + top
