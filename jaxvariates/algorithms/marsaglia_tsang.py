@@ -21,7 +21,7 @@ from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.autodiff import pointwise, with_derivative_of, with_rule
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width, huge
-from jaxvariates.jaxtools.fusion import across_few, before_sum, keep_fused
+from jaxvariates.jaxtools.fusion import across_few, keep_fused
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import exp, log, polynomial, rsqrt
 from jaxvariates.numerics.gamma_slope import log_gamma_slope
@@ -105,7 +105,8 @@ def log_slope(a: Array, log_x: Array) -> Array:
     """d log x / da for a standard variate x, kept finite."""
     # Only in float64 does it take many loops, and so many working arrays.
     find = by_width(a, log_gamma_slope, partial(within_cache, log_gamma_slope))
-    return before_sum(jnp.minimum(pointwise(find, *jnp.broadcast_arrays(a, log_x)), huge(a) * 2.0**-20))
+    slope = jnp.minimum(pointwise(find, *jnp.broadcast_arrays(a, log_x)), huge(a) * 2.0**-20)
+    return keep_fused(slope)  # A shared concentration's gradient sums it.
 
 
 def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.control import by_platform, cond, traced_once
 from jaxvariates.jaxtools.dtypes import by_width
+from jaxvariates.jaxtools.tracing import is_symbolic
 
 # A reduction over up to this many entries is unrolled.
 FEW = 8
@@ -26,26 +27,22 @@ def materialize(compute: Callable[[], Any]) -> Any:
 
 
 def keep_fused(x: Array) -> Array:
-    """x, marked as a quotient or root that is read more than once.
+    """x, through an identity that XLA neither simplifies away nor minds repeating. On a CPU it serves twice.
 
-    XLA on a CPU ends a fused loop at such a value, and then hashes again in each loop. This
-    identity is its only reader, and XLA neither simplifies it away nor minds repeating it.
+    XLA ends a fused loop at a quotient or root with several readers, and then hashes again in each loop.
+    This is then its only reader. And XLA hands a sum to a library with the plain arithmetic before it, and
+    stores each other term of that formula. The library takes nothing from before this.
     """
     return lax.reduce_precision(x, *by_width(x, (8, 23), (11, 52)))
 
 
-def before_sum(x: Array) -> Array:
-    """x, the end of a long formula that may be summed, as a shared parameter's gradient is.
-
-    XLA on a CPU hands a sum to a library with the plain arithmetic before it, and stores each other term of
-    the formula as an array. The library does not know this identity, so it takes nothing further back.
-    """
-    return keep_fused(x)
-
-
-def across_few(combine: Callable[[Array, Array], Array], x: Array) -> Array:
-    """Reduce axis 0 by a NumPy-style ufunc. A short one is unrolled, so that it fuses."""
-    return functools.reduce(combine, list(x)) if len(x) <= FEW else combine.reduce(x, axis=0)  # type: ignore[attr-defined]
+def across_few(combine: Callable[[Array, Array], Array], x: Array, axis: int = 0) -> Array:
+    """Reduce an axis by a NumPy-style ufunc. A short one is unrolled, so that it fuses."""
+    if is_symbolic((x.shape[axis],)) or x.shape[axis] > FEW:
+        return combine.reduce(x, axis=axis)  # type: ignore[attr-defined]
+    return functools.reduce(
+        combine, (lax.index_in_dim(x, i, axis % x.ndim, False) for i in range(x.shape[axis]))
+    )
 
 
 def keep_in_loop(x: Array, counter: Array, size: int = 0) -> Array:

@@ -229,49 +229,41 @@ def over_batch(
     def join(y: Array) -> Array:
         return jnp.moveaxis(y.reshape(tuple(shape[i] for i in axes) + y.shape[1:]), front, axes)
 
-    def one_row(leaf: Array, rank: int) -> Array:
-        """A leaf that all elements share stays whole. No other is gathered, so sharded ones stay put."""
-        event = jnp.shape(leaf)[jnp.ndim(leaf) - rank :]
-        if is_shared(leaf, rank):
-            return jnp.reshape(leaf, event)
-        return jnp.broadcast_to(leaf, batch + event).reshape((count, *event))
-
-    def is_shared(leaf: Array, rank: int) -> bool:
-        return math.prod(jnp.shape(leaf)[: jnp.ndim(leaf) - rank]) == 1
-
-    in_axes = map_leaves(node, lambda leaf, rank: None if is_shared(leaf, rank) else 0)
-    mapped = jax.vmap(lambda one, shares: function(one, *shares), (in_axes, 0))
-    rows, shares = map_leaves(node, one_row), jax.tree.map(split, arrays)
+    rows, with_rows = _differing_leaves(node, batch)
+    rows = [row.reshape((count, *row.shape[len(batch) :])) for row in rows]
+    mapped = jax.vmap(lambda own: function(with_rows(own[0]), *own[1]))
+    inputs = rows, jax.tree.map(split, arrays)
     if at_once is None or count <= at_once:
-        return jax.tree.map(join, mapped(rows, shares))
-    leaves, structure = jax.tree.flatten(rows)
-    shared = jax.tree.leaves(map_leaves(node, is_shared))
-
-    def turn(own: tuple[dict, tuple]) -> Any:
-        return mapped(jax.tree.unflatten(structure, [own[0].get(i, x) for i, x in enumerate(leaves)]), own[1])
-
-    differing = {i: x for i, x in enumerate(leaves) if not shared[i]}
-    return jax.tree.map(join, in_turns(turn, (differing, shares), (count,), at_once))
+        return jax.tree.map(join, mapped(inputs))
+    return jax.tree.map(join, in_turns(mapped, inputs, (count,), at_once))
 
 
 def over_points(node: NodeT, function: Callable[[NodeT, Array], Any], x: Array, at_once: int) -> Any:
     """An elementwise function(node, x), for so many points at a time. x is broadcast to the node's batch."""
     if x.size <= at_once:
         return function(node, x)
-    (leaves, structure), ranks, differing = jax.tree.flatten(node), event_ranks(node), {}
-    for i, (leaf, rank) in enumerate(zip(leaves, ranks, strict=True)):
-        event = jnp.shape(leaf)[jnp.ndim(leaf) - rank :]
-        if jnp.size(leaf) == math.prod(event):
+    leaves, with_leaves = _differing_leaves(node, x.shape)
+    return in_turns(lambda own: function(with_leaves(own[0]), own[1]), (leaves, x), x.shape, at_once)
+
+
+def _differing_leaves(node: NodeT, shape: Shape) -> tuple[list[Array], Callable[[list[Array]], NodeT]]:
+    """The leaves that differ within the batch, broadcast to `shape`, and a way to put others in their place.
+
+    A leaf that all elements share stays whole. No other is gathered, so sharded ones stay put.
+    """
+    (leaves, structure), differing = jax.tree.flatten(node), {}
+    for i, (leaf, rank) in enumerate(zip(leaves, event_ranks(node), strict=True)):
+        own, event = jnp.shape(leaf)[: jnp.ndim(leaf) - rank], jnp.shape(leaf)[jnp.ndim(leaf) - rank :]
+        if math.prod(own) == 1:
             leaves[i] = jnp.reshape(leaf, event)
         else:
-            differing[i] = jnp.broadcast_to(leaf, x.shape + event)
+            differing[i] = jnp.broadcast_to(leaf, shape + event)
 
-    def turn(own: tuple[dict, Array]) -> Any:
-        return function(
-            jax.tree.unflatten(structure, [own[0].get(*pair) for pair in enumerate(leaves)]), own[1]
-        )
+    def with_leaves(others: list[Array]) -> NodeT:
+        replaced = dict(zip(differing, others, strict=True))
+        return jax.tree.unflatten(structure, [replaced.get(*pair) for pair in enumerate(leaves)])
 
-    return in_turns(turn, (differing, x), x.shape, at_once)
+    return list(differing.values()), with_leaves
 
 
 def for_each(node: Node, function: Callable, at_once: int | None = None) -> Any:

@@ -114,16 +114,9 @@ def masked_log(x: Array) -> Array:
 
 def log_sum(x: Array, axis: int = 0) -> Array:
     """log(sum(exp(x))), with a zero derivative where every term is -inf."""
-    top = lax.stop_gradient(jnp.max(x, axis=axis, keepdims=True))
+    top = lax.stop_gradient(across_few(jnp.maximum, x, axis))
     top = jnp.where(jnp.isfinite(top), top, 0)
-    return masked_log(jnp.sum(exp(x - top), axis=axis)) + jnp.squeeze(top, axis)
-
-
-def log_sum_of_few(x: Array) -> Array:
-    """`log_sum` over a short first axis. A CPU's library is slow to reduce such an axis."""
-    top = lax.stop_gradient(across_few(jnp.maximum, x))
-    top = jnp.where(jnp.isfinite(top), top, 0)
-    return masked_log(across_few(jnp.add, exp(x - top))) + top
+    return masked_log(across_few(jnp.add, exp(x - jnp.expand_dims(top, axis)), axis)) + top
 
 
 def log_add(x: Array, y: Array) -> Array:

@@ -11,21 +11,14 @@ from jaxvariates.core import safe
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.distributions.combinators.affine import Affine
 from jaxvariates.distributions.combinators.mixture import Mixture
+from jaxvariates.distributions.combinators.mixture_average import log_average
 from jaxvariates.distributions.edges import WithLimits
 from jaxvariates.distributions.family import is_family
 from jaxvariates.jaxtools.arrays import leading
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width, count_dtype, eps, is_integer, saturate
 from jaxvariates.jaxtools.fusion import across_few, stored
-from jaxvariates.numerics.elementary import (
-    exp,
-    log,
-    log_add,
-    log_subtract,
-    log_sum,
-    log_sum_of_few,
-    masked_log,
-)
+from jaxvariates.numerics.elementary import exp, log, log_add, log_subtract, log_sum, masked_log
 from jaxvariates.numerics.quadrature import gauss_legendre, scaled_nodes, weighted_sum
 from jaxvariates.numerics.tail_probability import Tails
 
@@ -66,7 +59,7 @@ def _rule_around(dist: Distribution, kink: Array, a: Array, b: Array) -> Array:
     values = _log_density_inside(dist, points, a, b)
     lengths = scaled_nodes(2 * roots * weights, jnp.abs(sides))
     level = _is_level(values.reshape((-1, *a.shape)), _SMOOTH_SIDES)
-    return jnp.where(level, log_add(*log_sum_of_few(values + masked_log(lengths))), jnp.nan)
+    return jnp.where(level, log_add(*log_sum(values + masked_log(lengths))), jnp.nan)
 
 
 def _gauss_rule(dist: Distribution, a: Array, b: Array, rounding: Array | None) -> Array:
@@ -81,7 +74,7 @@ def _gauss_rule(dist: Distribution, a: Array, b: Array, rounding: Array | None) 
         changes = lax.stop_gradient(found - found[0])
         for row, change in zip(extrapolation, changes[len(nodes) :], strict=True):
             usable &= _MISFIT_SHARE * jnp.abs(weighted_sum(row, changes[: len(nodes)]) - change) <= rounding
-    mass = log_sum_of_few(values + log(leading(weights.astype(a.dtype), a))) + masked_log(b - a)
+    mass = log_sum(values + log(leading(weights.astype(a.dtype), a))) + masked_log(b - a)
     return jnp.where(b <= a, -jnp.inf, jnp.where(usable, mass, jnp.nan))
 
 
@@ -155,7 +148,7 @@ def _ends(dist: Distribution, low: Array, high: Array) -> Array:
 def log_shares(dist: Distribution, low: Array, high: Array) -> tuple[Array, Array, Array]:
     """The logs of the mass below [low, high], above it, and within it."""
     if isinstance(dist, Mixture):
-        return dist._log_average(log_shares, low, high)
+        return log_average(dist, log_shares, low, high)
     ends = _ends(dist, low, high)
     log_cdf, log_sf = _tails_at(dist, ends)
     at_a, at_b = (log_cdf[0], log_sf[0]), (log_cdf[1], log_sf[1])
@@ -166,7 +159,7 @@ def log_masses(dist: Distribution, low: Array, x: Array, high: Array) -> Array:
     """log P(low <= X <= x) and log P(x < X <= high), along a new leading axis, without cancellation."""
     if isinstance(dist, Mixture):
         return jnp.stack(
-            dist._log_average(lambda member, *points: tuple(log_masses(member, *points)), low, x, high)
+            log_average(dist, lambda member, *points: tuple(log_masses(member, *points)), low, x, high)
         )
     if dist._kind.is_integer and not is_integer(x):
         x = saturate(jnp.floor(x), count_dtype())

@@ -7,7 +7,7 @@ positions that chose them on a CPU, and everywhere on an accelerator.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import jax
@@ -27,38 +27,21 @@ from jaxvariates.core.kind import Kind, kind_of_any
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.core.parts import parts_of
 from jaxvariates.core.safe import inside_support
+from jaxvariates.distributions.combinators.mixture_average import log_average
 from jaxvariates.distributions.combinators.operands import Operand, as_parts, joint_dtype
 from jaxvariates.distributions.discrete.cutpoint_table import CutpointTable
 from jaxvariates.distributions.family import Family, is_family
 from jaxvariates.engine.compaction import fill_where
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, lookup, take, trailing, with_rank
-from jaxvariates.jaxtools.autodiff import is_perturbed, push_forward, stop_gradient_unless, with_rule
-from jaxvariates.jaxtools.control import by_platform, fori_loop, switch
+from jaxvariates.jaxtools.autodiff import is_perturbed, push_forward, with_rule
+from jaxvariates.jaxtools.control import fori_loop, switch
 from jaxvariates.jaxtools.dtypes import convert, is_float
-from jaxvariates.jaxtools.fusion import FEW, stored
 from jaxvariates.jaxtools.groups import Positions, gather
 from jaxvariates.jaxtools.nodes import event_ranks, for_each, map_leaves, take_positions, with_fields
 from jaxvariates.jaxtools.tracing import is_traced
-from jaxvariates.jaxtools.turns import in_turns
-from jaxvariates.numerics.elementary import exp, log_add, log_softmax, log_sum, log_sum_of_few, masked_log
+from jaxvariates.numerics.elementary import exp, log_softmax, masked_log
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
-
-# Components times points. With many components, a CPU is as fast with the smaller working arrays.
-_EVALUATIONS_AT_ONCE, _EVALUATIONS_ON_CPU, _MANY_COMPONENTS = 2**22, 2**17, 16
-
-
-def _in_chunks(function: Callable[[Array], Any], x: Array, components: int) -> Any:
-    """An elementwise function that evaluates every component at each point, in bounded memory."""
-
-    def within(evaluations: int) -> Any:
-        if x.size * components <= evaluations:
-            return function(x)
-        return in_turns(function, x, x.shape, evaluations // components)
-
-    if components < _MANY_COMPONENTS or x.size * components <= _EVALUATIONS_ON_CPU:
-        return within(_EVALUATIONS_AT_ONCE)
-    return by_platform(partial(within, _EVALUATIONS_ON_CPU), partial(within, _EVALUATIONS_AT_ONCE))
 
 
 def _stacked(components: tuple[Distribution, ...]) -> Any:
@@ -71,11 +54,6 @@ def _stacked(components: tuple[Distribution, ...]) -> Any:
         return module.stack(module.broadcast_arrays(*leaves), axis=-1)
 
     return jax.tree.map(stack, *components)
-
-
-def _components_first(rank: int, leaf: Array, event_rank: int = 0) -> Array:
-    """Move the components' axis ahead of `rank` others."""
-    return jnp.moveaxis(with_rank(leaf, rank + 1 + event_rank), rank, 0) if np.ndim(leaf) else leaf
 
 
 class Mixture(Irregular, Distribution):
@@ -176,33 +154,6 @@ class Mixture(Irregular, Distribution):
             return jax.tree.map(lambda *xs: jnp.stack(jnp.broadcast_arrays(*xs), axis=-1 - rank), *results)
         return function(self.components, *(jnp.expand_dims(x, -1 - len(self.event_shape)) for x in points))
 
-    def _log_average(self, function: Callable, *points: Array) -> Any:
-        """The log of the weighted mean of exp(function(component, *points))."""
-        log_weights = self._log_weights()
-
-        def weighted(log_weight: Array, x: Array) -> Array:
-            term = log_weight + jnp.where(log_weight > -jnp.inf, x, 0)
-            return stop_gradient_unless(term != jnp.inf, term)  # A component's pole would give 0 * inf.
-
-        def in_turn(*xs: Array) -> Array:
-            return reduce(log_add, (stored(weighted(log_weights[..., k], x)) for k, x in enumerate(xs)))
-
-        def average(*points: Array) -> Any:
-            # Few components would make a short last axis, which does not vectorise.
-            if self._listed:
-                return jax.tree.map(in_turn, *(function(member, *points) for member in self.components))
-            if is_family(self.components) and log_weights.shape[-1] <= FEW:
-                first = partial(_components_first, max(len(self.batch_shape), *(x.ndim for x in points)))
-                terms = function(map_leaves(self.components, first), *points)
-                return jax.tree.map(lambda x: log_sum_of_few(stored(weighted(first(log_weights), x))), terms)
-            return jax.tree.map(
-                lambda x: log_sum(weighted(log_weights, x), axis=-1), self._each(function, *points)
-            )
-
-        if self.batch_shape or self.event_shape or len(points) > 1:
-            return average(*points)
-        return _in_chunks(average, points[0], self.weights.shape[-1])
-
     def _support(self) -> Pair:
         rank = len(self.event_shape)
 
@@ -226,10 +177,10 @@ class Mixture(Irregular, Distribution):
         )[..., 0]
 
     def _log_atom(self, x: Array) -> Array:
-        return self._log_average(lambda member, x: member._log_atom(x), x)
+        return log_average(self, lambda member, x: member._log_atom(x), x)
 
     def _log_prob(self, x: Array) -> Array:
-        density = self._log_average(lambda member, x: safe.log_density(member, x), x)
+        density = log_average(self, lambda member, x: safe.log_density(member, x), x)
         partly_atomic = self._kind.is_mixed or (self._kind.is_continuous and has_atom(self) is not None)
         if self.event_shape or not partly_atomic:
             return density
@@ -237,7 +188,7 @@ class Mixture(Irregular, Distribution):
         return jnp.where(atom > -jnp.inf, atom, density)
 
     def _log_tails(self, x: Array) -> Tails:
-        return reconciled(*self._log_average(lambda member, x: safe.tails(member, x), x))
+        return reconciled(*log_average(self, lambda member, x: safe.tails(member, x), x))
 
     def _invert(self, u: TailProbability) -> Array:
         formulas = all(is_family(part) or isinstance(part, Mixture) for part in parts_of(self))

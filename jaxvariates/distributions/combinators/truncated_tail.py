@@ -12,6 +12,7 @@ from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.parts import parts_of
 from jaxvariates.distributions.combinators.affine import Affine
 from jaxvariates.distributions.combinators.mixture import Mixture
+from jaxvariates.distributions.combinators.mixture_average import log_average
 from jaxvariates.distributions.edges import WithLimits
 from jaxvariates.distributions.family import Family
 from jaxvariates.jaxtools.arrays import trailing
@@ -61,7 +62,7 @@ def _smooth_log_density(law: Distribution, x: Array) -> Array:
         )
 
     if isinstance(law, Mixture):
-        return law._log_average(of_member, x)
+        return log_average(law, of_member, x)
     law = law._regular() if isinstance(law, WithLimits) else law
     if not law._kind.is_integer:
         return safe.log_density(law, x)
