@@ -51,6 +51,15 @@ def _guarded(value: Array, sources: Any, on_derivative: Callable[[Array, Any, An
     return guard(value, sources) if is_float(value) else value
 
 
+def undefined_derivative(value: Array, source: Array, where: Array) -> Array:
+    """Pass `value` through, but make its derivative in `source` NaN at these positions."""
+
+    def spoil(tangent: Array, inputs: tuple, tangents: tuple) -> Array:
+        return tangent + (jnp.where(inputs[1], jnp.nan, 0) * tangents[0]).astype(tangent.dtype)
+
+    return _guarded(value, (source, where), spoil)
+
+
 # condition(inputs, their tangents): where a derivative is to be refused.
 Condition = Callable[[Any, Any], Array | bool]
 

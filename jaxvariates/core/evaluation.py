@@ -18,8 +18,9 @@ from jaxvariates.core.irregular import guard_function
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import adapted, parts_of, tightened
 from jaxvariates.core.sampling import guard_derivatives
+from jaxvariates.core.support_ends import beyond_ends
 from jaxvariates.jaxtools.arrays import Real
-from jaxvariates.jaxtools.autodiff import clip_straight_through
+from jaxvariates.jaxtools.autodiff import clip_straight_through, slope_only
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import convert, count_dtype, eps, fail_unless, is_float, is_integer
 from jaxvariates.jaxtools.meshes import Placement, placement, with_automatic_axes
@@ -99,14 +100,18 @@ def _at_points(dist: Distribution, x: Array, dtype: np.dtype, function: str) -> 
     dist = with_precision(dist, dtype)
     sanitized = dist._sanitized()
     x = x if is_integer(x) else x.astype(dtype)
-    value = (
-        safe.log_density(sanitized, x)
-        if function == "log_prob"
-        else safe.tails(sanitized, x)[function.endswith("sf")]
-    )
+    if function == "log_prob":
+        value = safe.log_density(sanitized, x)
+        if marks.averaging.value and is_float(x):
+            value += beyond_ends(sanitized, x)
+    else:
+        value, other = safe.tails(sanitized, x)[:: -1 if function.endswith("sf") else 1]
     if least := least_tail(dist):
         value = _if_resolved(value, function, least)
-    return fail_unless(is_valid(dist), value if function.startswith("log") else exp(value))
+    if not function.startswith("log"):
+        # A tail that is empty has no logarithm to differentiate, but it gains what the other loses.
+        value = exp(value) - jnp.where(value == -jnp.inf, slope_only(other), 0)
+    return fail_unless(is_valid(dist), value)
 
 
 def at_probabilities(dist: Distribution, p: Any, upper: bool) -> Array:

@@ -52,15 +52,22 @@ class Function(Unbatched):
 
     Without `keep_offset`, added constants are dropped: in an unnormalised log-density they carry
     no information, and a large one would round away the digits that do. If `marked`, so are its draws.
+    If it is to be `averaged`, the densities in it refuse a derivative across an end of their support.
     """
 
     def __init__(
-        self, source: Callable, role: str, example: Any, keep_offset: bool = True, marked: bool = False
+        self,
+        source: Callable,
+        role: str,
+        example: Any,
+        keep_offset: bool = True,
+        marked: bool = False,
+        averaged: bool = False,
     ) -> None:
         if not callable(source):
             raise TypeError(f"{role} must be a function, but got {source!r}. Are the arguments swapped?")
         try:
-            with marks.marking(marked):
+            with marks.marking(marked), marks.averaging(averaged):
                 traced = trace(source, example, keep_offset)
         except _CONCRETISATION_ERRORS as error:
             raise TypeError(

@@ -71,3 +71,5 @@ class Traits(NamedTuple):
     has_parts: bool = True
     # Whether `_log_prob` and `_log_tails` are right for any point, so that `safe` need not mask them.
     takes_any_point: bool = False
+    # Its tails sum weights. They stay unmasked outside the support, which a weight of 0 would widen.
+    sums_weights: bool = False

@@ -18,6 +18,8 @@ from jaxvariates.jaxtools.autodiff import STILL, has_tangent, push_forward
 from jaxvariates.jaxtools.tracing import numpy_promotion
 
 marking = jax.make_user_context(False)
+# Whether the function that is being traced will be averaged over draws, and so differentiated across jumps.
+averaging = jax.make_user_context(False)
 
 
 def is_marking() -> bool:

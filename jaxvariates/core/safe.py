@@ -66,7 +66,7 @@ def _masked_density(law: Distribution, x: Array, value: Array) -> Array:
 
 
 def _masked_tails(law: Distribution, x: Array, values: Tails) -> Tails:
-    low, high = law._support()
+    low, high = (-np.inf, np.inf) if law._traits.sums_weights else law._support()
     below, above = (x < low) | jnp.isneginf(x), x >= high
     if law._kind.is_continuous:
         below |= (x == low) if (atomic := has_atom(law)) is None else (x == low) & ~jnp.asarray(atomic)

@@ -7,22 +7,22 @@ results are replaced by those of the point.
 from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core import safe
+from jaxvariates.core.derivatives import undefined_derivative
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.entropy import entropy_of
 from jaxvariates.core.irregular import Irregular, has_atom, nearest_atom
 from jaxvariates.core.parts import map_inner_laws, tightened
+from jaxvariates.core.support_ends import beyond_ends
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.jaxtools.dtypes import is_float, tiny
 from jaxvariates.jaxtools.nodes import with_fields
-from jaxvariates.jaxtools.tracing import numpy_promotion
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
 
@@ -54,19 +54,6 @@ class Collapsible(Distribution):
     def _sanitized(self) -> Any:
         law = super()._sanitized()
         return WithLimits(law, tight=False) if any(edge.stand_in for edge in law._edges()) else law
-
-
-@jax.custom_jvp
-def _with_no_derivative(value: Array, parameter: Array, reached: Array) -> Array:
-    """The value, whose derivative in the parameter is NaN where an edge is reached."""
-    return value
-
-
-@_with_no_derivative.defjvp
-@numpy_promotion
-def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value = _with_no_derivative(*primals)
-    return value, tangents[0] + (jnp.where(primals[2], jnp.nan, 0) * tangents[1]).astype(value.dtype)
 
 
 class WithLimits(Irregular, Distribution):
@@ -106,7 +93,7 @@ class WithLimits(Irregular, Distribution):
     @staticmethod
     def _marked(edge: Edge, value: Array) -> Array:
         for parameter in edge.singular if is_float(value) else ():
-            value = _with_no_derivative(value, parameter, edge.reached)
+            value = undefined_derivative(value, parameter, edge.reached)
         return value
 
     def _collapsed(self, x: Array) -> Array:
@@ -152,6 +139,9 @@ class WithLimits(Irregular, Distribution):
 
     def _log_prob(self, x: Array) -> Array:
         return self._all_at(x, safe.log_density(self._regular(), x))
+
+    def _beyond_ends(self, x: Array) -> Array:
+        return beyond_ends(self._regular(), x)
 
     def _log_tails(self, x: Array) -> Tails:
         log_cdf, log_sf = safe.tails(self._regular(), x)

@@ -115,7 +115,7 @@ def expectation(
     ]
     estimators.check_choices(gradient, dists)
     example = [jax.ShapeDtypeStruct(d.batch_shape + d.event_shape, d._dtype) for d in dists]
-    function = Function(f, "f", jax.tree.unflatten(structure, example))
+    function = Function(f, "f", jax.tree.unflatten(structure, example), averaged=gradient != "pathwise")
     row_size = sum(x.size for x in example + jax.tree.leaves(function.result))
     layout = lay_out("expectation", n, scheme, max(1, row_size))
     run = partial(run_experiment, layout=layout, mesh=mesh, progress="expectation" if progress else None)

@@ -156,7 +156,7 @@ def simulate(key: Array, program: Callable, n: int, *, mesh: Any = None, progres
     if not callable(program):
         raise TypeError(f"simulate: program must be a function of a key, but got {program!r}.")
     example = jax.ShapeDtypeStruct((2,), np.uint32)
-    function = Function(lambda data: program(as_key(data)), "program", example, marked=True)
+    function = Function(lambda data: program(as_key(data)), "program", example, marked=True, averaged=True)
     known, jaxpr = known_numbers(function), function.program.jaxpr
     largest = max(
         (x.aval.size for step in all_steps(jaxpr) for x in step.outvars if step.primitive is DRAW), default=1

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxvariates.jaxtools.autodiff import slope_only
 from jaxvariates.jaxtools.dtypes import tiny
 from jaxvariates.jaxtools.groups import Positions, gather
 from jaxvariates.numerics import wide
@@ -126,7 +127,7 @@ def packed_doubled(packed: Array) -> Array:
 def both_tails(log_tail: Array, upper: ArrayLike) -> Tails:
     """(log cdf, log sf) from whichever of them is known."""
     log_tail = jnp.where(log_tail > 0, 0, log_tail)
-    log_rest = log1mexp(log_tail)
+    log_rest = jnp.where(log_tail == -jnp.inf, 0, log1mexp(log_tail))  # Its slope there is 0, not 0 * inf.
     return jnp.where(upper, log_rest, log_tail), jnp.where(upper, log_tail, log_rest)
 
 
@@ -134,6 +135,13 @@ def reconciled(log_cdf: Array, log_sf: Array) -> Tails:
     """Two estimates of the tails, the larger replaced by the complement of the smaller."""
     upper = log_sf < log_cdf
     return both_tails(jnp.where(upper, log_sf, log_cdf), upper)
+
+
+def reconciled_shares(log_cdf: Array, log_sf: Array) -> Tails:
+    """`reconciled`, for sums of weights. If those of one tail are all 0, only the other has a derivative."""
+    found, given = reconciled(log_cdf, log_sf), (log_cdf, log_sf)
+    log_cdf, log_sf = (jnp.where(found[1 - i] == -jnp.inf, slope_only(given[i]), found[i]) for i in (0, 1))
+    return log_cdf, log_sf
 
 
 def from_hazard(hazard: Array, log_hazard: Array) -> Tails:
@@ -149,5 +157,5 @@ def log_hazard(u: TailProbability) -> Array:
 
 def with_exact_zero(k: Array, log_first_mass: Array, tails: Tails) -> Tails:
     """Use the plain formula at k = 0, which keeps its derivative where that mass is 1."""
-    first = both_tails(log_first_mass, False)
-    return jnp.where(k == 0, first[0], tails[0]), jnp.where(k == 0, first[1], tails[1])
+    first, used = both_tails(log_first_mass, False), (k == 0) & (log_first_mass > -jnp.inf)
+    return jnp.where(used, first[0], tails[0]), jnp.where(used, first[1], tails[1])

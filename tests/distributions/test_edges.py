@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxvariates as jv
 from jaxvariates.diagnostics import goodness_of_fit
-from tests.helpers import THRESHOLD, assert_count, assert_fits, assert_mean, assert_same_draws, slow
+from tests.helpers import THRESHOLD, assert_count, assert_fits, assert_mean, assert_same_draws, heavy, slow
 
 INF = np.inf
 N = 20_000
@@ -166,6 +166,43 @@ def test_derivatives_on_an_edge_are_right_or_nan(key):
 def test_an_edge_with_no_limit_is_refused(bad):
     with pytest.raises(ValueError, match="must"):
         bad()
+
+
+@pytest.mark.parametrize(
+    "make, edge, slopes",
+    [
+        (jv.Poisson, 0.0, [0, -1, 0, 0, 0]),
+        (jv.Geometric, 1.0, [0, 1, 0, 0, 0]),
+        heavy(lambda p: jv.NegativeBinomial(2.5, p), 1.0, [0, 2.5, 0, 0, 0]),
+        heavy(lambda p: jv.Binomial(3, p), 0.0, [0, -3, 0, 0, 0]),
+        heavy(lambda p: jv.Binomial(3, p), 1.0, [0, 0, 0, -3, 0]),
+        heavy(lambda p: jv.Binomial(1, p), 1.0, [0, -1, 0, 0, 0]),
+        heavy(jv.Bernoulli, 0.0, [0, -1, 0, 0, 0]),
+        (lambda w: jv.Categorical(jnp.stack([w, 1, 1, w])), 0.0, [0, 0.5, 0, -0.5, 0]),
+        heavy(lambda w: jv.Mixture(jnp.stack([w, 1]), jv.Uniform([-2, 1], [0, 3])), 0.0, [0.5, 1, 1, 0.5, 0]),
+    ],
+)
+def test_tails_differentiate_on_an_edge(make, edge, slopes, dtype):
+    def tails(parameter):
+        return jnp.stack([make(parameter).cdf(np.arange(-1, 4)), -make(parameter).sf(np.arange(-1, 4))])
+
+    np.testing.assert_allclose(jax.jacrev(tails)(edge), [slopes, slopes], atol=10 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("layout", ["batched", heavy("listed"), heavy("many")])
+def test_a_mixture_differentiates_in_a_weight_of_zero(layout, dtype):
+    x, others = np.array([-1.0, 0.5, 3.0]), 11 if layout == "many" else 1
+    components = [jv.Laplace(), jv.Normal(1)] if layout == "listed" else jv.Normal([0] + [1] * others)
+    first, second = stats.laplace() if layout == "listed" else stats.norm(), stats.norm(1)
+
+    def values(weight):
+        law = jv.Mixture(jnp.append(weight, np.full(others, 1 / others)), components)
+        return jnp.stack([law.log_prob(x), law.cdf(x)])
+
+    ratio, gain = first.pdf(x) / second.pdf(x), first.cdf(x) - second.cdf(x)
+    tolerance = 100 * np.finfo(dtype).eps
+    np.testing.assert_allclose(jax.jacrev(values)(0.0), [ratio - 1, gain], tolerance, tolerance)
+    np.testing.assert_allclose(jax.hessian(values)(0.0), [1 - ratio**2, -2 * gain], tolerance, tolerance)
 
 
 def test_an_excluded_end_at_the_types_limit(key, dtype):

@@ -43,6 +43,45 @@ def test_a_kink_stays_pathwise_so_that_the_support_may_move(f, slope, key):
     np.testing.assert_allclose(actual, slope, atol=0.003)
 
 
+@pytest.mark.parametrize(
+    "law",
+    [
+        jv.Uniform(0, 1),
+        heavy(jv.Affine(jv.Exponential(), 1, -1)),
+        heavy(jv.Truncated(jv.Normal(), 0, 2)),
+        heavy(jv.Mixture([1, 1], [jv.Normal(), jv.Uniform(0, 1)])),
+    ],
+)
+def test_draws_that_cross_the_step_at_an_end_of_a_density_need_the_score(law, key):
+    def density(x):
+        return jnp.exp(law.log_prob(x))
+
+    def slope(n=100, **options):
+        return jax.grad(lambda m: jv.expectation(key, density, jv.Normal(m), n, **options).mean)(0.0)
+
+    def simulated(m):
+        return jv.simulate(key, lambda key: density(jv.Normal(m).sample(key)), 100).mean
+
+    assert np.isnan(slope()) and np.isnan(jax.grad(simulated)(0.0))
+    x = np.arange(-10, 10, 2**-8) + 2**-9
+    exact = np.sum(density(x) * x * stats.norm.pdf(x)) * 2**-8
+    np.testing.assert_allclose(slope(N, gradient="score"), exact, atol=0.003)
+
+
+@pytest.mark.parametrize(
+    "f, family, slope",
+    [
+        (jv.Exponential(2).log_prob, lambda m: jv.Gamma(1 + m), -2),
+        heavy(jv.Independent(jv.Uniform([0, 0], 4)).log_prob, lambda m: jv.Beta(1 + m, np.ones(2)), 0),
+        # The density x exp(-x) has no step, though half of the draws lie beyond its end.
+        heavy(lambda x: jnp.exp(jv.Gamma(2).log_prob(x)), lambda m: jv.Uniform(m - 1, m + 1), 0.5 / np.e),
+    ],
+)
+def test_a_density_whose_step_is_not_crossed_stays_pathwise(f, family, slope, key):
+    actual = jax.grad(lambda m: jv.expectation(key, f, family(m), N).mean)(0.0)
+    np.testing.assert_allclose(actual, slope, atol=0.007)
+
+
 def test_a_jump_with_no_remedy_is_refused(key):
     with pytest.raises(NotImplementedError, match="support"):
         jax.grad(lambda b: jv.expectation(key, lambda x: x > 1, jv.Uniform(0, b), 100).mean)(2.0)

@@ -11,6 +11,7 @@ from jaxvariates.core.constraints import Relation, whole_bound
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.irregular import Irregular, nearest_atom
 from jaxvariates.core.parameters import check_parameters
+from jaxvariates.core.support_ends import beyond_ends, beyond_own_ends
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import count_dtype, saturate
 
@@ -57,6 +58,9 @@ class Bounded(Irregular, Distribution):
     def _support(self) -> Pair:
         low, high = map(self._clip, self._ends())
         return low, high
+
+    def _beyond_ends(self, x: Array) -> Array:
+        return beyond_own_ends(self, x) + beyond_ends(self.base, self._clip(x))
 
     def _landmarks(self, points_of: Callable) -> list[Array]:
         return [self._clip(points_of(self.base))]

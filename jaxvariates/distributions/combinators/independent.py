@@ -13,6 +13,7 @@ from jaxvariates.core import safe
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.entropy import entropy_of
 from jaxvariates.core.kind import Traits
+from jaxvariates.core.support_ends import beyond_ends
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Shape
 from jaxvariates.numerics.tail_probability import TailProbability
@@ -67,6 +68,9 @@ class Independent(Distribution):
 
     def _log_prob(self, x: Array) -> Array:
         return self._total(safe.log_density(self.base, x))
+
+    def _beyond_ends(self, x: Array) -> Array:
+        return self._total(beyond_ends(self.base, x))
 
     def _moments(self) -> Pair:
         return self.base._moments()

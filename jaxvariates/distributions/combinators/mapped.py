@@ -11,6 +11,7 @@ from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.irregular import Irregular, has_atom, nearest_atom
 from jaxvariates.core.kind import Traits
 from jaxvariates.core.safe import inside_support
+from jaxvariates.core.support_ends import beyond_ends
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.dtypes import eps, tiny
 from jaxvariates.numerics.elementary import exp
@@ -93,6 +94,9 @@ class Mapped(Irregular, Distribution):
         if self.base._kind.is_discrete:
             return value
         return jnp.where(value == -jnp.inf, value, value + self._unless_atom(x, self._log_stretch(y)))
+
+    def _beyond_ends(self, y: Array) -> Array:
+        return beyond_ends(self.base, self._backward(y))
 
     def _unless_atom(self, x: Array, stretch: Array) -> Array:
         """The mass of an atom at x is not stretched."""

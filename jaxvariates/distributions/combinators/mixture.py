@@ -23,10 +23,11 @@ from jaxvariates.core.derivatives import first_order_only, no_pathwise_gradient,
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.inversion import differentiable_quantile, implicit_gradient, moments_guess
 from jaxvariates.core.irregular import Irregular, any_gap, has_atom, nearest_atom
-from jaxvariates.core.kind import Kind, kind_of_any
+from jaxvariates.core.kind import Kind, Traits, kind_of_any
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.core.parts import parts_of
 from jaxvariates.core.safe import inside_support
+from jaxvariates.core.support_ends import beyond_ends
 from jaxvariates.distributions.combinators.mixture_average import log_average
 from jaxvariates.distributions.combinators.operands import Operand, as_parts, joint_dtype
 from jaxvariates.distributions.discrete.cutpoint_table import CutpointTable
@@ -41,7 +42,7 @@ from jaxvariates.jaxtools.groups import Positions, gather
 from jaxvariates.jaxtools.nodes import event_ranks, for_each, map_leaves, take_positions, with_fields
 from jaxvariates.jaxtools.tracing import is_traced
 from jaxvariates.numerics.elementary import exp, log_softmax, masked_log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
+from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled_shares
 
 
 def _stacked(components: tuple[Distribution, ...]) -> Any:
@@ -73,6 +74,7 @@ class Mixture(Irregular, Distribution):
     """
 
     _constraints = {"weights": constraints.weights}
+    _traits = Traits(sums_weights=True)
     weights: Array
     components: Any
     # The field that sets the weights.
@@ -118,8 +120,11 @@ class Mixture(Irregular, Distribution):
     def _source(self) -> Array:
         return getattr(self, self._mixing)
 
+    def _shares(self) -> Array:
+        return self.weights / jnp.sum(self.weights, axis=-1, keepdims=True)
+
     def _log_weights(self) -> Array:
-        return masked_log(self.weights / jnp.sum(self.weights, axis=-1, keepdims=True))
+        return masked_log(self._shares())
 
     def _relations(self) -> list[Relation]:
         return [constraints.some_positive(self.weights, "weights")]
@@ -187,8 +192,11 @@ class Mixture(Irregular, Distribution):
         atom = self._log_atom(x)
         return jnp.where(atom > -jnp.inf, atom, density)
 
+    def _beyond_ends(self, x: Array) -> Array:
+        return jnp.sum(self._each(beyond_ends, x), axis=-1)
+
     def _log_tails(self, x: Array) -> Tails:
-        return reconciled(*log_average(self, lambda member, x: safe.tails(member, x), x))
+        return reconciled_shares(*log_average(self, lambda member, x: safe.tails(member, x), x))
 
     def _invert(self, u: TailProbability) -> Array:
         formulas = all(is_family(part) or isinstance(part, Mixture) for part in parts_of(self))
@@ -203,7 +211,7 @@ class Mixture(Irregular, Distribution):
                 jnp.broadcast_to(m, member.batch_shape + self.event_shape) for m in member._moments()
             )
 
-        shares = trailing(self.weights / jnp.sum(self.weights, axis=-1, keepdims=True), rank)
+        shares = trailing(self._shares(), rank)
         means, variances = (
             jnp.where((shares == 0) & ~jnp.isfinite(m), 0, m) for m in self._each(own, rank=rank)
         )

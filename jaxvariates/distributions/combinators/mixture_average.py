@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxvariates.distributions.family import is_family
 from jaxvariates.jaxtools.arrays import with_rank
 from jaxvariates.jaxtools.autodiff import stop_gradient_unless
 from jaxvariates.jaxtools.control import by_platform
-from jaxvariates.jaxtools.fusion import FEW, stored
+from jaxvariates.jaxtools.dtypes import huge
+from jaxvariates.jaxtools.fusion import FEW, across_few, stored
 from jaxvariates.jaxtools.nodes import map_leaves
 from jaxvariates.jaxtools.turns import in_turns
-from jaxvariates.numerics.elementary import log_add, log_sum
+from jaxvariates.numerics.elementary import exp, masked_log
 
 if TYPE_CHECKING:
     from jaxvariates.distributions.combinators.mixture import Mixture
@@ -45,27 +47,50 @@ def _components_first(rank: int, leaf: Array, event_rank: int = 0) -> Array:
     return jnp.moveaxis(with_rank(leaf, rank + 1 + event_rank), rank, 0) if np.ndim(leaf) else leaf
 
 
-def log_average(mixture: Mixture, function: Callable, *points: Array) -> Any:
-    """The log of the weighted mean of exp(function(component, *points))."""
-    log_weights = mixture._log_weights()
+def _log_weighted_sum(terms: list[tuple[Array, Array, Array]], axis: int | None = None) -> Array:
+    """Over the list, and over any axis of its arrays. Each term has a weight, its log and a log-value.
+
+    A weight of 0 has no logarithm to carry its derivative, so it stays a factor.
+    """
+
+    def across(combine: Callable, arrays: Iterable[Array]) -> Array:
+        found = reduce(combine, arrays)
+        return found if axis is None else across_few(combine, found, axis)
 
     def weighted(log_weight: Array, x: Array) -> Array:
-        term = log_weight + jnp.where(log_weight > -jnp.inf, x, 0)
-        return stop_gradient_unless(term != jnp.inf, term)  # A component's pole would give 0 * inf.
+        term = jnp.where(log_weight > -jnp.inf, log_weight, 0) + x
+        term = stop_gradient_unless(term != jnp.inf, term)  # A component's pole would give 0 * inf.
+        return term if axis == -1 else stored(term)
 
-    def in_turn(*xs: Array) -> Array:
-        return reduce(log_add, (stored(weighted(log_weights[..., k], x)) for k, x in enumerate(xs)))
+    parts = [(w, log_w > -jnp.inf, weighted(log_w, x)) for w, log_w, x in terms]
+    top = lax.stop_gradient(across(jnp.maximum, (jnp.where(used, x, -jnp.inf) for _, used, x in parts)))
+    top = jnp.where(jnp.isfinite(top), top, 0)
+
+    def scaled(weight: Array, used: Array, x: Array) -> Array:
+        gap, limit = x - (top if axis is None else jnp.expand_dims(top, axis)), 0.5 * math.log(huge(x))
+        gap = jnp.where(used | (jnp.abs(gap) < limit), gap, jnp.where(gap > 0, limit, -jnp.inf))
+        return jnp.where(used, 1, weight) * exp(gap)
+
+    return masked_log(across(jnp.add, (scaled(*part) for part in parts))) + top
+
+
+def log_average(mixture: Mixture, function: Callable, *points: Array) -> Any:
+    """The log of the weighted mean of exp(function(component, *points))."""
+    weights = mixture._shares(), mixture._log_weights()
+
+    def listed(*xs: Array) -> Array:
+        return _log_weighted_sum([(weights[0][..., k], weights[1][..., k], x) for k, x in enumerate(xs)])
 
     def average(*points: Array) -> Any:
         # Few components would make a short last axis, which does not vectorise.
         if mixture._listed:
-            return jax.tree.map(in_turn, *(function(member, *points) for member in mixture.components))
-        if is_family(mixture.components) and log_weights.shape[-1] <= FEW:
+            return jax.tree.map(listed, *(function(member, *points) for member in mixture.components))
+        if is_family(mixture.components) and weights[0].shape[-1] <= FEW:
             first = partial(_components_first, max(len(mixture.batch_shape), *(x.ndim for x in points)))
             terms = function(map_leaves(mixture.components, first), *points)
-            return jax.tree.map(lambda x: log_sum(stored(weighted(first(log_weights), x))), terms)
+            return jax.tree.map(lambda x: _log_weighted_sum([(*map(first, weights), x)], 0), terms)
         return jax.tree.map(
-            lambda x: log_sum(weighted(log_weights, x), axis=-1), mixture._each(function, *points)
+            lambda x: _log_weighted_sum([(*weights, x)], -1), mixture._each(function, *points)
         )
 
     if mixture.batch_shape or mixture.event_shape or len(points) > 1:

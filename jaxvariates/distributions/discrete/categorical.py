@@ -15,7 +15,7 @@ from jaxvariates.core.checksum import checksum
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.derivatives import no_pathwise_gradient, refuse_derivative
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import ATOMS, COUNTS, Kind
+from jaxvariates.core.kind import ATOMS, COUNTS, Kind, Traits
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.discrete.alias_table import AliasTable, build_aliases
 from jaxvariates.distributions.discrete.cutpoint_table import CutpointTable, build_cutpoints
@@ -29,7 +29,7 @@ from jaxvariates.jaxtools.nodes import FixedPrecision, for_each, over_batch
 from jaxvariates.numerics import moments
 from jaxvariates.numerics.cells import count_up_to, tail_masses
 from jaxvariates.numerics.elementary import exp, log_softmax, masked_log, rsqrt, surprise
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
+from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled_shares
 
 _METHODS = ("cutpoint", "search", "alias")
 _checksum = compiled(lambda weights: checksum(weights, batched=True), like=like_rows(1))
@@ -52,6 +52,7 @@ class Categorical(FixedPrecision, Distribution):
     """
 
     _constraints = {"weights": constraints.weights}
+    _traits = Traits(sums_weights=True)
     weights: Array
     values: Any  # An array, or None for the indices themselves.
     method: str
@@ -227,7 +228,7 @@ class Categorical(FixedPrecision, Distribution):
     def _log_tails(self, x: Array) -> Tails:
         values, masses = self._in_order()
         index = count_up_to(values, x)
-        return reconciled(*(masked_log(lookup(side, index)) for side in tail_masses(masses)))
+        return reconciled_shares(*(masked_log(lookup(side, index)) for side in tail_masses(masses)))
 
     def _moments(self) -> Pair:
         values = jnp.arange(self._source().shape[-1]) if self.values is None else self.values
