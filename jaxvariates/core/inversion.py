@@ -90,8 +90,9 @@ def _moving_tails(law: Any, x: Array, tangent: Any) -> tuple[Tails, Tails, Array
 
 def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     law, x = primals[0], _implicit(*primals)
-    if hasattr(law, "_quantile_tangent") and not is_perturbed(tangents[1]):
-        return x, law._quantile_tangent(x, tangents[0])
+    has_shortcut = hasattr(law, "_quantile_tangent") and not is_perturbed(tangents[1])
+    if has_shortcut and (tangent := law._quantile_tangent(x, primals[1], tangents[0])) is not None:
+        return x, tangent
     (log_cdf, log_sf), slopes, log_density = _moving_tails(law, x, tangents[0])
     upper = log_sf < log_cdf
     log_ratio = jnp.where(upper, log_sf, log_cdf) - log_density
@@ -101,13 +102,13 @@ def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     ratio = jnp.where(regular, exp(jnp.where(regular, log_ratio, 0)), 0)
     lower_gap, upper_gap = -slopes[0], slopes[1]
     if is_perturbed(tangents[1]):
-        targets = [t if has_tangent(t) else 0 for t in tangents[1]]
+        targets = [t if has_tangent(t) else 0 for t in (tangents[1].log_p, tangents[1].log_q)]
         lower_gap, upper_gap = lower_gap + targets[0], upper_gap - targets[1]
     return x, (ratio * jnp.where(upper, upper_gap, lower_gap)).astype(x.dtype)
 
 
 @with_rule(_implicit_rule)
-def _implicit(law: Distribution, targets: Any, x: Array) -> Array:
+def _implicit(law: Distribution, u: TailProbability | None, x: Array) -> Array:
     return x
 
 
@@ -116,8 +117,7 @@ def implicit_gradient(law: Distribution, x: Array, u: TailProbability | None = N
 
     Without `u`, p is held fixed.
     """
-    targets = None if u is None else (u.log_p, u.log_q)
-    return _implicit(law, targets, lax.stop_gradient(x))
+    return _implicit(law, u and u._replace(bits=None), lax.stop_gradient(x))
 
 
 def moments_guess(law: Distribution, u: TailProbability) -> Array:

@@ -47,7 +47,7 @@ def _components_first(rank: int, leaf: Array, event_rank: int = 0) -> Array:
     return jnp.moveaxis(with_rank(leaf, rank + 1 + event_rank), rank, 0) if np.ndim(leaf) else leaf
 
 
-def _log_weighted_sum(terms: list[tuple[Array, Array, Array]], axis: int | None = None) -> Array:
+def _log_weighted_sum(terms: list[tuple[Array, ...]], axis: int | None = None) -> Array:
     """Over the list, and over any axis of its arrays. Each term has a weight, its log and a log-value.
 
     A weight of 0 has no logarithm to carry its derivative, so it stays a factor.

@@ -42,13 +42,13 @@ from jaxvariates.distributions.multivariate.multivariate_normal import Multivari
 from jaxvariates.distributions.multivariate.normal_in_a_box import NormalInABox
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, leading
-from jaxvariates.jaxtools.autodiff import clip_straight_through, pointwise, stop_gradient_unless
+from jaxvariates.jaxtools.autodiff import clip_straight_through, has_tangent, pointwise, stop_gradient_unless
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.control import by_platform, cond, where_needed
 from jaxvariates.jaxtools.dtypes import by_width, convert, fail_unless
 from jaxvariates.jaxtools.nodes import event_ranks, freeze, over_points, with_fields
 from jaxvariates.jaxtools.tracing import concrete, is_staging, is_symbolic
-from jaxvariates.numerics import moments
+from jaxvariates.numerics import moments, truncated_normal_slopes
 from jaxvariates.numerics.elementary import exp, log_add
 from jaxvariates.numerics.rounding import neighbour
 from jaxvariates.numerics.tail_probability import UNRESOLVED, TailProbability, Tails, reconciled
@@ -246,7 +246,7 @@ class Truncated(Bounded):
         law = lax.stop_gradient(self)
         if (base := law._normal) is not None:
             x = truncated_normal(stream, base.loc, base.scale, law.low, law.high)
-            return implicit_gradient(self, law._inside(x))
+            return implicit_gradient(self, law._inside(x), stream.uniform(self._real))
         log_below, log_above, total = shares = Shares.of(law)
 
         def plainly() -> Array:
@@ -262,6 +262,23 @@ class Truncated(Bounded):
         return implicit_gradient(
             self, cond(plain, plainly, lambda: safe.quantile(law, stream.uniform(law._real)))
         )
+
+    def _quantile_tangent(self, x: Array, u: TailProbability | None, tangent: Truncated) -> Array | None:
+        base, moved = self._normal, tangent._normal
+        if base is None or moved is None or u is None:
+            return None
+
+        def by_integrals(law: Any, x: Array) -> tuple[Array, ...]:
+            return truncated_normal_slopes.by_integrals(
+                x, law._normal.loc, law._normal.scale, law.low, law.high
+            )
+
+        parameters = base.loc, base.scale, self.low, self.high
+        slopes, cancels = pointwise(truncated_normal_slopes.by_probability, x, u.p, u.q, *parameters)
+        slopes = where_needed(cancels, lambda: self._evaluate(by_integrals, x), slopes)
+        steps = zip(slopes, (moved.loc, moved.scale, tangent.low, tangent.high), strict=True)
+        terms = (jnp.where(jnp.isfinite(x), slope, 0) * step for slope, step in steps if has_tangent(step))
+        return sum(terms, jnp.zeros_like(x)).astype(x.dtype)
 
     def _inside(self, x: Array) -> Array:
         low, high = self._support()

@@ -57,7 +57,7 @@ class GammaLike(PositiveFamily):
         a, rate = self._shape_and_rate()
         return jnp.maximum(exp(rough_log_quantile(a, u)) / rate, tiny(a))
 
-    def _quantile_tangent(self, x: Array, tangent: GammaLike) -> Array:
+    def _quantile_tangent(self, x: Array, u: TailProbability | None, tangent: GammaLike) -> Array:
         (a, rate), (da, d_rate) = push_forward(lambda law: law._shape_and_rate(), (self,), (tangent,))
         inside = (x > 0) & (x < math.inf)
         x = jnp.where(inside, x, 1)
