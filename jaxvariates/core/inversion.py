@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvariates.core import many_quantiles, safe
+from jaxvariates.core import many_quantiles, many_slopes, safe
 from jaxvariates.core.derivatives import no_pathwise_gradient, refuse_derivative
 from jaxvariates.core.irregular import has_atom
 from jaxvariates.core.many_quantiles import Solver
@@ -88,12 +88,9 @@ def _moving_tails(law: Any, x: Array, tangent: Any) -> tuple[Tails, Tails, Array
     return tails, slopes, log_density
 
 
-def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    law, x = primals[0], _implicit(*primals)
-    has_shortcut = hasattr(law, "_quantile_tangent") and not is_perturbed(tangents[1])
-    if has_shortcut and (tangent := law._quantile_tangent(x, primals[1], tangents[0])) is not None:
-        return x, tangent
-    (log_cdf, log_sf), slopes, log_density = _moving_tails(law, x, tangents[0])
+def _motion(law: Distribution, x: Array, tangent: Any, targets: Any = None) -> tuple[Array, Array]:
+    """The tangent of a quantile, given the law's and any of its probability. Then the log-odds at it."""
+    (log_cdf, log_sf), slopes, log_density = _moving_tails(law, x, tangent)
     upper = log_sf < log_cdf
     log_ratio = jnp.where(upper, log_sf, log_cdf) - log_density
     regular = log_ratio < math.log(jnp.finfo(x.dtype).max)
@@ -101,10 +98,21 @@ def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         regular &= x > law._support()[0]  # An atom on the lower end stays there.
     ratio = jnp.where(regular, exp(jnp.where(regular, log_ratio, 0)), 0)
     lower_gap, upper_gap = -slopes[0], slopes[1]
-    if is_perturbed(tangents[1]):
-        targets = [t if has_tangent(t) else 0 for t in (tangents[1].log_p, tangents[1].log_q)]
-        lower_gap, upper_gap = lower_gap + targets[0], upper_gap - targets[1]
-    return x, (ratio * jnp.where(upper, upper_gap, lower_gap)).astype(x.dtype)
+    if targets is not None:
+        steps = [t if has_tangent(t) else 0 for t in (targets.log_p, targets.log_q)]
+        lower_gap, upper_gap = lower_gap + steps[0], upper_gap - steps[1]
+    return (ratio * jnp.where(upper, upper_gap, lower_gap)).astype(x.dtype), log_cdf - log_sf
+
+
+def _implicit_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (law, u, _), (tangent, targets, _), x = primals, tangents, _implicit(*primals)
+    if is_perturbed(targets):
+        return x, _motion(law, x, tangent, targets)[0]
+    if hasattr(law, "_quantile_tangent") and (found := law._quantile_tangent(x, u, tangent)) is not None:
+        return x, found
+    if many_slopes.suit_a_table(law, x, tangent):
+        return x, many_slopes.tabulated_tangent(_motion, law, x, tangent)
+    return x, _motion(law, x, tangent)[0]
 
 
 @with_rule(_implicit_rule)

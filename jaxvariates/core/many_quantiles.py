@@ -22,7 +22,7 @@ from jaxvariates.jaxtools.control import by_platform, fori_loop
 from jaxvariates.jaxtools.dtypes import by_width, count_dtype
 from jaxvariates.jaxtools.fusion import materialize, stored
 from jaxvariates.jaxtools.groups import Groups, Positions, gather
-from jaxvariates.jaxtools.nodes import count_tables, map_leaves, over_batch, take_positions
+from jaxvariates.jaxtools.nodes import count_tables, over_batch, take_positions, without_batch
 from jaxvariates.jaxtools.tracing import is_symbolic
 from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.interpolated_quantile import COARSE, FINE, Grid, InterpolatedQuantile
@@ -88,7 +88,7 @@ def _solve_many(
     batch = (1,) * (packed.ndim - len(law.batch_shape)) + law.batch_shape
     laws = math.prod(batch)
     if tabulate and laws == 1:
-        return _by_table(solver_for, map_leaves(law, _event), packed)
+        return _by_table(solver_for, without_batch(law), packed)
 
     def whole() -> Array:
         return solver_for(law).solve(TailProbability.unpacked(packed))
@@ -127,10 +127,6 @@ def _blank(law: Distribution, packed: Array) -> Array:
 
 def _result_type(law: Distribution, packed: Array) -> np.dtype:
     return np.dtype(count_dtype() if law._kind.is_integer else packed.dtype)
-
-
-def _event(leaf: Array, rank: int) -> Array:
-    return jnp.reshape(leaf, jnp.shape(leaf)[jnp.ndim(leaf) - rank :])
 
 
 def _law_by_law(

@@ -164,6 +164,11 @@ def map_leaves(node: NodeT, function: Callable[[Array, int], Any], extra_rank: i
     return with_fields(node, **fields)
 
 
+def without_batch(node: NodeT) -> NodeT:
+    """A node whose batch has one element, as that element."""
+    return map_leaves(node, lambda leaf, rank: jnp.reshape(leaf, jnp.shape(leaf)[jnp.ndim(leaf) - rank :]))
+
+
 def event_ranks(node: Node) -> list[int]:
     return jax.tree.leaves(map_leaves(node, lambda _, rank: rank))
 

@@ -19,6 +19,7 @@ from jaxvariates.jaxtools.arrays import lookup
 from jaxvariates.jaxtools.dtypes import by_width, eps, is_faint
 from jaxvariates.jaxtools.fusion import keep_in_loop
 from jaxvariates.numerics.elementary import exp, log, polynomial
+from jaxvariates.numerics.polynomial_fit import chebyshev_fractions, fit_polynomials
 from jaxvariates.numerics.tail_cells import TailCells, WideCells
 
 
@@ -29,9 +30,7 @@ class Grid(NamedTuple):
     degrees: tuple[int, int]
 
     def fractions(self, dtype: np.dtype) -> np.ndarray:
-        """Chebyshev's points with two to spare, rounded so that a narrow cell's probabilities are exact."""
-        angles = np.linspace(0, np.pi, by_width(dtype, *self.degrees) + 3)
-        return np.round(2**11 * (1 - np.cos(angles))) / 2**12
+        return chebyshev_fractions(by_width(dtype, *self.degrees))
 
     def points(self, dtype: np.dtype) -> np.ndarray:
         """The packed probabilities whose quantiles a fit needs."""
@@ -77,11 +76,7 @@ def _fit_cells(x: Array, grid: Grid, roundings: int, relative: Array) -> tuple[A
     fractions, centre = grid.fractions(x.dtype), len(x) // 2
     middle = x[centre]
     changes = jnp.where(x == middle, 0, jnp.where(relative, log(x / middle), x - middle))
-    powers = np.vander(fractions - 0.5, len(fractions) - 2, increasing=True)
-    coefficients = _times(np.linalg.pinv(powers), changes)
-    # One refinement takes back what the large entries of the inverse lost.
-    coefficients += _times(np.linalg.pinv(powers), changes - _times(powers, coefficients))
-    errors = jnp.abs(changes - _times(powers, coefficients))
+    coefficients, errors = fit_polynomials(fractions, changes)
 
     # The gentler side of a cell decides, since there the rounding of a tail moves the quantile least.
     slope = jnp.minimum(*(jnp.abs(changes[i] / float(fractions[i] - fractions[centre])) for i in (0, -1)))
@@ -97,7 +92,3 @@ def _fit_cells(x: Array, grid: Grid, roundings: int, relative: Array) -> tuple[A
 
 def _moved(x: Array, change: Array, relative: Array) -> Array:
     return jnp.where(relative, x * exp(change), x + change)
-
-
-def _times(matrix: np.ndarray, y: Array) -> Array:
-    return jnp.matmul(matrix.astype(y.dtype), y, precision="highest")

@@ -74,6 +74,7 @@ class Mixture(Irregular, Distribution):
     """
 
     _constraints = {"weights": constraints.weights}
+    _is_formula = True
     _traits = Traits(sums_weights=True)
     weights: Array
     components: Any

@@ -29,6 +29,7 @@ class Wrapped(Distribution):
 
     _constraints = {"loc": real, "scale": positive}
     _kind = CONTINUOUS
+    _is_formula = True
     base: Distribution
     loc: Array
     scale: Array
