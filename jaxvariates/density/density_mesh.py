@@ -7,6 +7,7 @@ peaks, caps poles, and then halves the cells on which a Gauss and a Lobatto rule
 import enum
 import functools
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -208,16 +209,22 @@ def build_mesh(
     grid = peaks.scan_grid(center, start, end)
     raw = raw_log_pdf(grid)
     values = jnp.where(raw < jnp.inf, raw, -jnp.inf)
-    surveyed, places, shift, mode = survey(raw_log_pdf, grid, values)
+    surveyed, places, mode, shift, inner_shift = survey(raw_log_pdf, grid, values)
 
-    def log_pdf(x: Array) -> Array:
+    def shifted(shift: Array, x: Array) -> Array:
         value = raw_log_pdf(x)
         return jnp.where(value < jnp.inf, value - shift, -jnp.inf)
 
     anchors = jnp.clip(
         jnp.concatenate([jnp.stack([start, end, center, 0 * center]), breakpoints, places[:4]]), start, end
     )
-    caps, laws, cap_error, cap_diverges = find_caps(log_pdf, anchors, start, end)
+    caps, laws, cap_error, cap_diverges = find_caps(partial(shifted, shift), anchors, start, end)
+    # With a pole at the lower end, that shift would let the far tail and the derivatives underflow.
+    excess = -jnp.maximum(inner_shift - shift, log(laws.weight[0] / laws.power[0]))
+    excess = jnp.where(laws.weight[0] > 0, jnp.maximum(excess, 0), 0)
+    laws, cap_error = laws._replace(weight=laws.weight * exp(excess)), cap_error * exp(excess)
+    shift -= excess
+    log_pdf = partial(shifted, shift)
     ladder = (4.0 ** np.arange(-peaks.octaves(dtype) // 2, peaks.octaves(dtype) // 2)).astype(dtype)
     seeds = [center + np.append(-ladder, ladder), surveyed, places, anchors, caps.anchor + caps.reach, knots]
     edges = first_edges(seeds, start, end, caps)

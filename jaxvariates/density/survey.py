@@ -1,6 +1,7 @@
 """What a scan of a density shows: where a mesh should start, and whether the density is defined."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,22 +30,35 @@ def _sorted(x: Array) -> Array:
     return 0 - lax.top_k(jnp.append(0 - x, -jnp.inf), x.size)[0]
 
 
-def survey(
-    log_pdf: Callable[[Array], Array], grid: Array, values: Array
-) -> tuple[Array, Array, Array, Array]:
-    """Edges that share out the mass that the scan saw, edges round sharp peaks, shift and mode."""
+class Survey(NamedTuple):
+    """Edges that share out the mass that the scan saw, places of sharp peaks, and the highest of those.
+
+    `shift` is about the log of the mass. `inner_shift` leaves out the first step, which a pole at the lower
+    end would make seem far heavier than it is.
+    """
+
+    edges: Array
+    places: Array
+    mode: Array
+    shift: Array
+    inner_shift: Array
+
+
+def survey(log_pdf: Callable[[Array], Array], grid: Array, values: Array) -> Survey:
     beside, places, heights = peaks.climb(log_pdf, grid, values, 48, sharpness=0.02)
     log_masses = values + masked_log(jnp.diff(grid, append=grid[-1:]))
     log_masses = jnp.max(log_masses.reshape(-1, peaks.SCAN_BLOCK), axis=1)
+    inner = jnp.where(grid[:: peaks.SCAN_BLOCK] > grid[0], log_masses, -jnp.inf)
     heights = jnp.where(jnp.isfinite(heights), heights, -jnp.inf)
     spikes = heights + log(neighbour(places, 1) - places)
-    candidates = jnp.concatenate([log_masses + 6, spikes])
-    (shift,) = at_highest(candidates, candidates)
+    shift, inner_shift = reduce_together(
+        *((jnp.maximum, jnp.concatenate([masses + 6, spikes]), -np.inf) for masses in (log_masses, inner))
+    )
     shares = compensated_sums(exp((log_masses - shift) / 3)[None])[0]
     targets = shares[-1] * np.linspace(0, 1 - 1e-6, 160).astype(grid.dtype)
     by_mass = take(grid, (cell_of(shares, targets) + 1) * peaks.SCAN_BLOCK)
     (mode,) = at_highest(heights, places)
-    return jnp.concatenate([by_mass, *beside]), places, shift, mode
+    return Survey(jnp.concatenate([by_mass, *beside]), places, mode, shift, inner_shift)
 
 
 def undefined_near_mass(grid: Array, raw: Array, log_total: Array, bulk: tuple[Array, Array]) -> Array:

@@ -81,3 +81,14 @@ def test_a_measured_density(size, rate, wrap):
 def test_a_function_of_a_vector_is_pointed_to_rejection(log_pdf):
     with pytest.raises(ValueError, match="scalars only.*rejection"):
         jv.from_log_pdf(log_pdf)
+
+
+@pytest.mark.parametrize("center", [heavy(0), slow(5)])
+def test_a_pole_at_the_lower_end_costs_neither_the_far_tail_nor_a_derivative(center, dtype):
+    def law(rate):
+        return jv.from_log_pdf(lambda x: -0.9 * jnp.log(x) - rate * x, (0, np.inf), center=center)
+
+    x, tolerance = np.array([5.0, 40, 60]), 1e-5 if dtype == np.float32 else 1e-7
+    np.testing.assert_allclose(law(1.0).sf(x), stats.gamma.sf(x, 0.1), tolerance)
+    quantiles, slopes = jax.jvp(lambda rate: law(rate).quantile(np.array([0.5, 0.9, 0.99])), (1.0,), (1.0,))
+    np.testing.assert_allclose(slopes, -quantiles, tolerance)

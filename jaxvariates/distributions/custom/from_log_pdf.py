@@ -109,8 +109,9 @@ def set_up_complaint(law: Density, owner: str) -> str | None:
             )
         case Status.INACCURATE:
             return (
-                f"reached a u-error of {float(law._mesh.error):.1e}, not {tolerance(law._real):.0e}. Name "
-                "its jumps and poles in `breakpoints`, give a `center` or narrower `support`, or use float64."
+                f"its integral reached a u-error of {float(law._mesh.error):.1e}, not "
+                f"{0.5 * tolerance(law._real):.0e}. Name its jumps and poles in `breakpoints`, give a "
+                "`center` or narrower `support`, or use float64."
             )
         case Status.OUT_OF_RANGE:
             x = law._mesh.mode
