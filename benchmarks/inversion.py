@@ -61,12 +61,16 @@ def _beside_scipy(name: str, function: str, parameters: Any) -> dict[str, Conten
     }
 
 
-def _truncated_normals() -> dict[str, Contender]:
+def _truncated_normals(gradient: bool = False) -> dict[str, Contender]:
     [low] = _varied((0.5,))
-    return {
-        who: jitted(lambda key, low, m=module: m.truncated_normal(key, low, low + 1), low)
-        for who, module in ((OURS, jv.random), ("jax.random", jax.random))
-    }
+
+    def contender(module: Any) -> Contender:
+        def draw(key: Any, low: Any) -> Any:
+            return module.truncated_normal(key, low, low + 1)
+
+        return jitted(jax.value_and_grad(lambda key, low: draw(key, low).sum(), 1) if gradient else draw, low)
+
+    return {OURS: contender(jv.random), "jax.random": contender(jax.random)}
 
 
 def _with_gradient(draw: Callable) -> dict[str, Contender]:
@@ -129,7 +133,12 @@ def rows() -> Iterator[Row]:
         ("Gamma(2.5), sobol", lambda a, key: jv.Gamma(a).sample(key, N, scheme="sobol")),
         ("Normal(2.5) on [1.0, 4.0]", lambda a, key: jv.Truncated(jv.Normal(a), 1.0, 4.0).sample(key, N)),
         ("Gamma(2.5) on [1.0, 4.0]", lambda a, key: jv.Truncated(jv.Gamma(a), 1.0, 4.0).sample(key, N)),
+        ("Beta(2.5, 3), sobol", lambda a, key: jv.Beta(a, 3.0).sample(key, N, scheme="sobol")),
+        ("NoncentralChiSquared(3, 2.5)", lambda a, key: jv.NoncentralChiSquared(3.0, a).sample(key, N)),
+        ("a mixture's weight", lambda a, key: jv.Mixture([a, 1.0], jv.Normal([0, 3])).sample(key, N)),
+        ("from_log_pdf", lambda a, key: jv.from_log_pdf(lambda x: a * x * x - x**4).sample(key, N)),
     ):
         yield Row(SHARED, f"{name}, with the gradient", partial(_with_gradient, draw))
     yield Row(SHARED, "StudentT(5).quantile", lambda: _beside_scipy("StudentT", "quantile", (5.0,)))
     yield Row(BY_POSITION, "truncated_normal", _truncated_normals, {"jax.random": 1})
+    yield Row(BY_POSITION, "truncated_normal, with the gradient", partial(_truncated_normals, True))

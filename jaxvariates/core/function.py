@@ -160,6 +160,11 @@ class Function(Unbatched):
         )
 
     @property
+    def is_reverse_only(self) -> bool:
+        steps = all_steps(self.program.jaxpr, skip="custom_jvp")
+        return any(step.primitive.name.startswith("custom_vjp") for step in steps)
+
+    @property
     def table_size(self) -> int:
         """The length of the longest vector in which the function looks values up."""
         steps = (s for s in all_steps(self.program.jaxpr) if s.primitive.name in ("gather", "dynamic_slice"))

@@ -42,7 +42,9 @@ def suit_a_table(law: Distribution, x: Array, tangent: Distribution) -> bool:
     if is_symbolic(x.shape) or x.size < MANY or Groups.of(x.shape).axes or set(law.batch_shape) - {1}:
         return False
     entries = sum(t.size for t in _moving(tangent).values())
-    return 0 < entries <= _MOST_ENTRIES and all(part._is_formula for part in parts_of(law))
+    # A part that is discrete only helps to draw, as an alias table does, and has no share in the tails.
+    parts = (part for part in parts_of(law) if not part._kind.is_discrete)
+    return 0 < entries <= _MOST_ENTRIES and all(part._suits_slope_table for part in parts)
 
 
 def tabulated_tangent(motion: Motion, law: Distribution, x: Array, tangent: Distribution) -> Array:

@@ -62,7 +62,7 @@ class WithLimits(Irregular, Distribution):
     def __init__(self, law: Collapsible, tight: bool) -> None:
         self.law, self.tight = law, tight
 
-    _is_formula = True
+    _suits_slope_table = True
     _name = property(lambda self: self.law._name)
     _kind = property(lambda self: self.law._kind)
     _real = property(lambda self: self.law._real)

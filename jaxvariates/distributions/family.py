@@ -35,7 +35,7 @@ class Family(Collapsible):
     """Its formulas are differentiated position by position, so they need no guards against NaN."""
 
     _kind = CONTINUOUS
-    _is_formula = True
+    _suits_slope_table = True
 
     def _evaluate(self, function: Callable, *arguments: Any) -> Any:
         return pointwise(function, self, *arguments)

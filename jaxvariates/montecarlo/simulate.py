@@ -108,7 +108,7 @@ def _derivative(run: Callable, layout: Layout, known: tuple, function: Function,
         return (means, leaks), (means, errors, failures)
 
     steps = {step.primitive.name for step in all_steps(function.program.jaxpr, skip="custom_jvp")}
-    is_reverse_only = any(name.startswith("custom_vjp") for name in steps)
+    is_reverse_only = function.is_reverse_only
     if start.size <= (_FEW_FOR_A_WHILE_LOOP if "while" in steps else _FEW_PARAMETERS) and not is_reverse_only:
         (jacobians, leaks), results = jax.jacfwd(at, has_aux=True)(start)
         change *= _unless_leaking(leaks, sizes).astype(change.dtype)

@@ -45,6 +45,10 @@ def points_among(x: Array) -> Array:
     return (1 - fractions) * edges + fractions * jnp.append(edges[1:], edges[-1])
 
 
+def _usual(values: Array) -> Array:
+    return jnp.mean(values, axis=1, keepdims=True, where=jnp.isfinite(values))
+
+
 class InterpolatedSlopes(NamedTuple):
     """For each cell, its lower edge, one over its width or else NaN, and each parameter's coefficients."""
 
@@ -59,12 +63,9 @@ class InterpolatedSlopes(NamedTuple):
         middle = values[:, len(points) // 2]
         coefficients, errors = fit_polynomials(chebyshev_fractions(len(points) - 3), values - middle[:, None])
         size, change = jnp.max(jnp.abs(values), axis=1), jnp.abs(values[:, -1] - values[:, 0])
-        # Where a slope passes through 0, it is judged by how far it usually moves the log-odds.
+        # A slope near 0 is judged by its usual size or, if less, by how far it usually moves the log-odds.
         stretch = width / change[0]
-        usual = jnp.nanmean(
-            jnp.where(jnp.isfinite(size / stretch), size / stretch, jnp.nan), 1, keepdims=True
-        )
-        floor = (usual * stretch).at[0].set(1)
+        floor = jnp.minimum(_usual(size), _usual(size / stretch) * stretch).at[0].set(1)
         allowed = eps(points) * (_ROUNDINGS * (size + floor) + 2 * change * jnp.abs(points[0]) / width)
         kept = jnp.all(errors <= allowed[:, None], axis=(0, 1)) & (change[0] > 0) & (change[0] < 1)
         return cls(points[0], jnp.where(kept, 1 / width, jnp.nan), coefficients.at[:, 0].add(middle)[1:])

@@ -48,7 +48,7 @@ class Affine(Mapped, Collapsible):
 
     loc: Array
     scale: Array
-    _is_formula = True
+    _suits_slope_table = True
 
     def __init__(self, d: Distribution, loc: ArrayLike = 0, scale: ArrayLike = 1) -> None:
         given = (constraints.as_array(x, self._name, "loc and scale") for x in (loc, scale))

@@ -74,7 +74,7 @@ class Mixture(Irregular, Distribution):
     """
 
     _constraints = {"weights": constraints.weights}
-    _is_formula = True
+    _suits_slope_table = True
     _traits = Traits(sums_weights=True)
     weights: Array
     components: Any

@@ -87,7 +87,7 @@ class Truncated(Bounded):
 
     # At which ends the base was set up anew on the interval, so that it cannot serve a wider one.
     _narrowed: tuple[bool, ...] = (False, False)
-    _is_formula = True
+    _suits_slope_table = True
 
     def __new__(cls, d: Any = None, low: Any = -math.inf, high: Any = math.inf, *_: Any, **__: Any) -> Any:
         is_box = cls is Truncated and isinstance(d, MultivariateNormal)

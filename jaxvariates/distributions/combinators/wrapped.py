@@ -29,7 +29,7 @@ class Wrapped(Distribution):
 
     _constraints = {"loc": real, "scale": positive}
     _kind = CONTINUOUS
-    _is_formula = True
+    _suits_slope_table = True
     base: Distribution
     loc: Array
     scale: Array

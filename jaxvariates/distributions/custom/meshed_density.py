@@ -73,6 +73,10 @@ class MeshedDensity(Tabulated):
     def _real(self) -> np.dtype:
         return self._source.log_pdf.dtype
 
+    @property
+    def _suits_slope_table(self) -> bool:  # type: ignore[override]
+        return not self._source.log_pdf.is_reverse_only
+
     def _succeeded(self) -> Array:
         return self._mesh.status == Status.OK.value
 
