@@ -327,8 +327,6 @@ class Distribution(Node):
 
     # How the library should run the hooks below.
     _traits = Traits()
-    # Whether its own tails differentiate in forward mode, and soon enough to do so for chunk after chunk.
-    _suits_slope_table = False
 
     # 3. Its formulas. `safe` calls them, and discards their values outside the support.
 

@@ -44,7 +44,7 @@ def suit_a_table(law: Distribution, x: Array, tangent: Distribution) -> bool:
     entries = sum(t.size for t in _moving(tangent).values())
     # A part that is discrete only helps to draw, as an alias table does, and has no share in the tails.
     parts = (part for part in parts_of(law) if not part._kind.is_discrete)
-    return 0 < entries <= _MOST_ENTRIES and all(part._suits_slope_table for part in parts)
+    return 0 < entries <= _MOST_ENTRIES and all(getattr(part, "_suits_slope_table", False) for part in parts)
 
 
 def tabulated_tangent(motion: Motion, law: Distribution, x: Array, tangent: Distribution) -> Array:

@@ -74,7 +74,7 @@ class MeshedDensity(Tabulated):
         return self._source.log_pdf.dtype
 
     @property
-    def _suits_slope_table(self) -> bool:  # type: ignore[override]
+    def _suits_slope_table(self) -> bool:
         return not self._source.log_pdf.is_reverse_only
 
     def _succeeded(self) -> Array:
