@@ -125,7 +125,7 @@ def implicit_gradient(law: Distribution, x: Array, u: TailProbability | None = N
 
     Without `u`, p is held fixed.
     """
-    return _implicit(law, u and u._replace(bits=None), lax.stop_gradient(x))
+    return _implicit(law, None if u is None else u._replace(bits=None), lax.stop_gradient(x))
 
 
 def moments_guess(law: Distribution, u: TailProbability) -> Array:

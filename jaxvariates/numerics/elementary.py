@@ -100,9 +100,9 @@ def expm1_excess(x: Array) -> Array:
 
 
 def log1mexp(x: Array) -> Array:
-    """log(1 - exp(x)) for x <= 0."""
+    """log(1 - exp(x)) for x <= 0. At -inf its derivative is 0, even if that of x is infinite."""
     near = x > -LOG_2
-    close, far = jnp.where(near, x, -1), jnp.where(near, -1, x)
+    close, far = jnp.where(near, x, -1), jnp.where(near | (x == -jnp.inf), -jnp.inf, x)
     return jnp.where(near, log(jnp.maximum(-expm1(close), 0)), log1p(-exp(far)))
 
 

@@ -127,7 +127,7 @@ def packed_doubled(packed: Array) -> Array:
 def both_tails(log_tail: Array, upper: ArrayLike) -> Tails:
     """(log cdf, log sf) from whichever of them is known."""
     log_tail = jnp.where(log_tail > 0, 0, log_tail)
-    log_rest = jnp.where(log_tail == -jnp.inf, 0, log1mexp(log_tail))  # Its slope there is 0, not 0 * inf.
+    log_rest = log1mexp(log_tail)
     return jnp.where(upper, log_rest, log_tail), jnp.where(upper, log_tail, log_rest)
 
 

@@ -80,18 +80,22 @@ def by_integrals(x: Array, *parameters: Array) -> tuple[Array, ...]:
     return in_loc, jnp.where(flipped, -in_scale, in_scale), *mirrored(in_a, in_b)
 
 
-def by_probability(x: Array, p: Array, q: Array, *parameters: Array) -> tuple[tuple[Array, ...], Array]:
+def by_probability(
+    x: Array, p: Array, q: Array, loc: Array, scale: Array, *ends: Array
+) -> tuple[tuple[Array, ...], Array]:
     """The same from the tails p and q at x, and where they would cancel and so are left at 0."""
-    z, a, b, down, up = _scores(x, *parameters)
+    z, a, b, down, up = _scores(x, loc, scale, *ends)
     cancels = (a > _FAR) | (b < -_FAR) | (b - a < _THIN) | (jnp.minimum(p, q) < _LEAST_TAIL)
+    near = math.sqrt(eps(x))
+    cancels |= 4 * near * jnp.abs(x) > scale  # x is rounded by so much of a scale that it has left p.
     to_a, to_b = 0.5 * down * (z + a), -0.5 * up * (z + b)  # The logs of the ratios of the densities.
 
     # Beside an end, the rounding of x is much of its distance. A slope must shrink with that distance, or
     # the gradient of its logarithm would be huge. So there the tail is taken from x.
     erfc, side = by_width(x, normal.fitted_erfc, normal.erfc), jnp.where(a + b < 0, -1, 1) * math.sqrt(0.5)
     density = divide(2 * exp(normal.log_density(z)), jnp.abs(erfc(a * side) - erfc(b * side)))
-    p = jnp.where(down < math.sqrt(eps(x)), density * down * (1 + 0.5 * to_a), p)
-    q = jnp.where(up < math.sqrt(eps(x)), density * up * (1 + 0.5 * to_b), q)
+    p = jnp.where(down < near, density * down * (1 + 0.5 * to_a), p)
+    q = jnp.where(up < near, density * up * (1 + 0.5 * to_b), q)
 
     in_loc, in_a, in_b = -q * expm1(to_a) - p * expm1(to_b), q * exp(to_a), p * exp(to_b)
     slopes = in_loc, z * in_loc + down * in_a - up * in_b, in_a, in_b

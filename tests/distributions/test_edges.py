@@ -189,6 +189,11 @@ def test_tails_differentiate_on_an_edge(make, edge, slopes, dtype):
     np.testing.assert_allclose(jax.jacrev(tails)(edge), [slopes, slopes], atol=10 * np.finfo(dtype).eps)
 
 
+@pytest.mark.parametrize("make, x", [(jv.Gumbel, -1000.0), (lambda scale: jv.Rayleigh(1 + scale), 1e30)])
+def test_tails_are_flat_where_a_hazard_overflows(make, x):
+    assert jax.grad(lambda p: make(p).cdf(x))(0.0) == jax.grad(lambda p: make(p).sf(x))(0.0) == 0
+
+
 @pytest.mark.parametrize("layout", ["batched", heavy("listed"), heavy("many")])
 def test_a_mixture_differentiates_in_a_weight_of_zero(layout, dtype):
     x, others = np.array([-1.0, 0.5, 3.0]), 11 if layout == "many" else 1

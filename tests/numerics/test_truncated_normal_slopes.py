@@ -49,6 +49,11 @@ def test_beside_an_end_a_slope_follows_the_rounded_draw(dtype):
     np.testing.assert_allclose(in_loc / x, np.sqrt(2 / np.pi), 100 * np.finfo(dtype).eps)
 
 
+def test_a_coarsely_rounded_draw_is_left_to_the_integrals():
+    x, p, *parameters = np.float32([1e6, 0.3, 1e6, 0.05, 1e6 - 0.125, INF])
+    assert by_probability(x, p, 1 - p, *parameters)[1]
+
+
 @pytest.mark.heavy
 def test_draws_in_a_batch_of_all_kinds_have_first_and_second_derivatives(precision, key):
     low, high = np.array([(-1, 2), (0, INF), (-9, -7), (30, INF), (1, 1.001)], precision).T

@@ -19,7 +19,7 @@ from jaxvariates.jaxtools.autodiff import pointwise
 from jaxvariates.jaxtools.dtypes import count_dtype, saturate
 from jaxvariates.numerics.elementary import log, log1p, scaled_log, surprise
 from jaxvariates.numerics.rounding import add, floor_with_low_bits
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails, with_exact_zero
+from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
 
 
 def check_counts(counts: str, owner: str) -> str:
@@ -65,7 +65,8 @@ class Geometric(CountFamily):
 
     def _log_tails(self, k: Array) -> Tails:
         k = (k - self._first).astype(self._real)
-        return with_exact_zero(k, log(self.p), both_tails((k + 1) * log1p(-self.p), True))
+        log_cdf, log_sf = both_tails((k + 1) * log1p(-self.p), True)
+        return jnp.where(k == 0, log(self.p), log_cdf), log_sf  # That keeps its derivative at p = 1.
 
     def _invert(self, u: TailProbability) -> Array:
         trials = jnp.maximum(jnp.ceil(u.log_q / log1p(-self.p)), 1)
