@@ -123,8 +123,9 @@ def _pointwise(function: Callable, ranks: list[int], together: bool) -> Callable
             for i, slope in zip(entries, partials, strict=True) if is_float(value) else ():
                 tangent, rank = tangents[i], ranks[i]
                 if rank:
-                    tangent = tangent.reshape((*tangent.shape[:-rank], -1))
-                    total += jnp.sum(slope * tangent, axis=-1).astype(value.dtype)
+                    batch = tangent.shape[:-rank]
+                    tangent = tangent.reshape((1,) * (value.ndim - len(batch)) + batch + (-1,))
+                    total += jnp.sum(slope * jnp.moveaxis(tangent, -1, 0), axis=0).astype(value.dtype)
                 else:
                     total += (slope * tangent).astype(value.dtype)
             return total
@@ -136,7 +137,10 @@ def _pointwise(function: Callable, ranks: list[int], together: bool) -> Callable
 
 
 def _partials(function: Callable, leaves: tuple, ranks: dict[int, int]) -> tuple[Any, list]:
-    """The values, and their derivatives in each leaf of `ranks`, with its event entries on a last axis."""
+    """The values, and their derivatives in each leaf of `ranks`.
+
+    A leaf's event entries lie on a first axis, so that at the next order positions still broadcast.
+    """
     moving = [jnp.asarray(leaves[i]) for i in ranks]
     events = [leaf.shape[leaf.ndim - rank :] for leaf, rank in zip(moving, ranks.values(), strict=True)]
     ends = np.cumsum([math.prod(event) for event in events])
@@ -162,7 +166,7 @@ def _partials(function: Callable, leaves: tuple, ranks: dict[int, int]) -> tuple
     values, slopes = jax.vmap(along, out_axes=(None, 0))(basis)
 
     def of_leaf(end: int, event: tuple, slope: Array) -> Array:
-        return jnp.moveaxis(slope[end - math.prod(event) : end], 0, -1) if event else slope[end - 1]
+        return slope[end - math.prod(event) : end] if event else slope[end - 1]
 
     return values, [jax.tree.map(partial(of_leaf, *own), slopes) for own in zip(ends, events, strict=True)]
 
