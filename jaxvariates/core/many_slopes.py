@@ -72,10 +72,13 @@ def _exactly(motion: Motion, moving: tuple[int, ...], law: Distribution, x: Arra
 
     def along(direction: Array) -> tuple[Array, Array]:
         parts = zip(moving, jnp.split(direction, ends[:-1]), strict=True)
-        steps = {i: part.reshape(leaves[i].shape).astype(leaves[i].dtype) for i, part in parts}
-        return motion(
-            law, x, jax.tree.unflatten(structure, [steps.get(i, STILL) for i in range(len(leaves))])
-        )
+        # Within `shard_map`, a tangent must vary as its leaf does.
+        steps = {
+            i: jnp.zeros_like(leaves[i]) + part.reshape(leaves[i].shape).astype(leaves[i].dtype)
+            for i, part in parts
+        }
+        tangent = jax.tree.unflatten(structure, [steps.get(i, STILL) for i in range(len(leaves))])
+        return motion(law, x, tangent)
 
     slopes, log_odds = jax.vmap(along, out_axes=(0, None))(jnp.eye(ends[-1], dtype=x.dtype))
     return tuple(slopes), log_odds

@@ -115,3 +115,15 @@ def test_a_density_with_only_a_reverse_rule_does_without(key):
 def test_a_gradient_takes_bounded_memory(key):
     gradient = jax.jit(jax.grad(lambda a: jv.Beta(a, 3).sample(key, 10**6, scheme="sobol").sum()))
     assert gradient.lower(2.0).compile().memory_analysis().temp_size_in_bytes < 10 * 4 * 10**6
+
+
+@pytest.mark.slow
+def test_inside_shard_map(key):
+    def slope(loc):
+        return jax.grad(lambda m: jv.from_log_pdf(lambda x: m * x - x * x / 2).sample(key, N).mean())(loc[0])[
+            None
+        ]
+
+    mesh, rows = jax.make_mesh((1,), ("rows",), (jax.sharding.AxisType.Auto,)), jax.P("rows")
+    found = jax.jit(jax.shard_map(slope, mesh=mesh, in_specs=rows, out_specs=rows))(jnp.ones(1))
+    np.testing.assert_allclose(found, 1, 1e-5)
