@@ -115,8 +115,11 @@ def first_calls() -> list[dict]:
         return jv.Truncated(mixture, 0.5, 4.0).sample(key, 10**4).mean()
 
     def first(draw: Callable) -> float:
-        jax.clear_caches()
-        return seconds(jitted(draw, 2.5).prepare())[0]
+        times = []
+        for _ in range(3):
+            jax.clear_caches()
+            times.append(seconds(jitted(draw, 2.5).prepare())[0])
+        return float(np.median(times))
 
     programs = {
         "a truncated normal": (2, lambda key, a: jv.Truncated(jv.Normal(a), 1, 4).sample(key, 10**4)),
@@ -125,7 +128,7 @@ def first_calls() -> list[dict]:
         "from_log_pdf": (2, lambda key, a: jv.from_log_pdf(lambda x: -a * x**4).sample(key, 10**4)),
         "a gradient through a truncated mixture": (3, lambda key, a: jax.grad(mean_of_mixture)(a, key)),
     }
-    unit = np.median([first(lambda key, a: jax.random.gamma(key, a, (10**4,))) for _ in range(3)])
+    unit = first(lambda key, a: jax.random.gamma(key, a, (10**4,)))
     times = {name: first(draw) for name, (_, draw) in programs.items()}
     return [
         {"what": name, "seconds": time, "ratio": time / unit, "target": programs[name][0]}
