@@ -91,7 +91,7 @@ class _Run:
 
     def step(self, jaxpr: Any, step: Any, inputs: list[_Number]) -> list[_Number]:
         name, varies = step.primitive.name, any(x.varies for x in inputs)
-        if step.params.get("branches_platforms"):  # The branches agree, and the CPU's has plain logarithms.
+        if step.params.get("branches_platforms"):  # The branches agree, and the first has plain logarithms.
             inner = step.params["branches"][0]
             return self.program(inner.jaxpr, [*map(_Number, inner.consts), *inputs[1:]])
         if varies and name in ("jit", "custom_jvp_call"):

@@ -84,6 +84,9 @@ def _run(jaxpr: Any, constants: Sequence, values: Sequence, slopes: Sequence) ->
         elif step.primitive.name in _CALLS:
             inner = step.params[_CALLS[step.primitive.name]]
             values, slopes = bind(step, values), _run(inner.jaxpr, inner.consts, values, slopes)[1]
+        elif step.params.get("branches_platforms"):  # The branches agree, and the first is the plain one.
+            inner = step.params["branches"][0]
+            values, slopes = bind(step, values), _run(inner.jaxpr, inner.consts, values[1:], slopes[1:])[1]
         else:
             values, slopes = bind(step, values), [_chained(step, values, slopes)]
         known.update(zip(step.outvars, values, strict=True))

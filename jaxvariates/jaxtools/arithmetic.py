@@ -18,18 +18,29 @@ from jaxvariates.jaxtools.program import all_steps, is_simple_power
 _MATRIX_PRODUCTS = "dot_general", "conv_general_dilated"
 
 
-def portable(native: Callable[..., Array], own: Callable[..., Array]) -> Callable[..., Array]:
-    """`native` on a CPU or GPU, and in float32 `own` on any other device. Its derivatives are `native`'s."""
+def portable(
+    native: Callable[..., Array],
+    own: Callable[..., Array],
+    own_in_float64: Callable[..., Array] | None = None,
+) -> Callable[..., Array]:
+    """In float32, `native` on a CPU or GPU and `own` elsewhere. Its derivatives are `native`'s.
+
+    If there is an `own_in_float64`, a CPU runs that. Analyses find `native` in the first branch.
+    """
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         return chosen(*primals), push_forward(native, primals, tangents)[1]
 
     @with_rule(rule)
     def chosen(*operands: Array) -> Array:
+        if own_in_float64 and operands[0].dtype == np.float64:
+            return lax.platform_dependent(*operands, cuda=native, cpu=own_in_float64, default=native)
         return lax.platform_dependent(*operands, cpu=native, cuda=native, rocm=native, default=own)
 
     def function(*operands: Array) -> Array:
-        return (chosen if all(x.dtype == np.float32 for x in operands) else native)(*operands)
+        # A Python float must stay weakly typed, or it would widen the float32 that it meets.
+        wide = own_in_float64 and all(x.dtype == np.float64 and not x.weak_type for x in operands)
+        return (chosen if wide or all(x.dtype == np.float32 for x in operands) else native)(*operands)
 
     return jax.jit(function)
 

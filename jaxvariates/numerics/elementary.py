@@ -50,7 +50,8 @@ def atanh_series(square: Array, terms: int) -> Array:
 _log32 = portable(jnp.log, series.log)
 _log64 = jax.custom_jvp(series.log)
 _log64.defjvp(lambda primals, tangents: (_log64(*primals), tangents[0] / primals[0]))
-exp = portable(jnp.exp, series.exp)
+# The last bit of XLA's float64 exponential depends on its version, and a count near 2^53 would show that.
+exp = portable(jnp.exp, series.exp, series.rational_exp)
 power = portable(jnp.power, series.power)
 
 

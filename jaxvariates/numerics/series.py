@@ -16,8 +16,12 @@ from jaxvariates.jaxtools.fusion import keep_fused
 LOG_2 = math.log(2)
 # In float32, the head times any exponent is exact.
 _LOG_2_HEAD = round(LOG_2 * 2**15) / 2**15
-# Beyond this, a float32 exponential is 0 or infinite.
-_EXP_RANGE = 105
+# Beyond these, an exponential is 0 or infinite in float32 and in float64.
+_EXP_RANGES = 105, 750
+# From Moshier's Cephes library: log 2 in two parts, and P and Q such that tanh(r / 2) = r P(r^2) / Q(r^2).
+_LOG_2_PARTS = 0.693145751953125, 1.42860682030941723212e-6
+_TANH_P = 1.0, 3.02994407707441961300e-2, 1.26177193074810590878e-4
+_TANH_Q = 2.0, 2.27265548208155028766e-1, 2.52448340349684104192e-3, 3.00198505138664455042e-6
 
 
 def _horner(rising: Sequence, x: Array) -> Array:
@@ -50,20 +54,40 @@ def log(x: Array) -> Array:
     return lax.select(ordinary, value, lax.select(lax.gt(x, real(1)), x, small))
 
 
-def exp(x: Array) -> Array:
-    """In float32."""
-    real = np.float32
-    x = lax.clamp(real(-_EXP_RANGE), x, real(_EXP_RANGE))
-    octaves = lax.floor(_horner([0.5, 1 / LOG_2], x))
-    value = _horner([1 / math.factorial(k) for k in range(8)], _plus_octaves(x, lax.neg(octaves)))
-    # In two halves, since the whole power of two may be out of range when the result is not.
+def _clamped_with_octaves(x: Array) -> tuple[Array, Array]:
+    limit = x.dtype.type(by_width(x, *_EXP_RANGES))
+    x = lax.clamp(-limit, x, limit)
+    return x, lax.floor(_horner([0.5, 1 / LOG_2], x))
+
+
+def _times_two_to(value: Array, octaves: Array) -> Array:
+    """In two halves, since the whole power of two may be out of range when the result is not."""
+    integer, bias, mantissa = by_width(value, (np.int32, 127, 23), (np.int64, 1023, 52))
     whole = lax.convert_element_type(octaves, np.int32)
     half = lax.shift_right_arithmetic(whole, np.int32(1))
     for part in (half, lax.sub(whole, half)):
+        biased = lax.convert_element_type(lax.add(part, np.int32(bias)), integer)
         value = lax.mul(
-            value, lax.bitcast_convert_type(lax.shift_left(lax.add(part, np.int32(127)), np.int32(23)), real)
+            value, lax.bitcast_convert_type(lax.shift_left(biased, integer(mantissa)), value.dtype)
         )
     return value
+
+
+def exp(x: Array) -> Array:
+    """In float32."""
+    x, octaves = _clamped_with_octaves(x)
+    rest = _plus_octaves(x, lax.neg(octaves))
+    return _times_two_to(_horner([1 / math.factorial(k) for k in range(8)], rest), octaves)
+
+
+def rational_exp(x: Array) -> Array:
+    """In float64. Released counts depend on the order of these operations."""
+    rest, octaves = _clamped_with_octaves(x)
+    for part in _LOG_2_PARTS:
+        rest = lax.sub(rest, lax.mul(octaves, np.float64(part)))
+    square = lax.mul(rest, rest)
+    odd, even = lax.mul(rest, _horner(_TANH_P, square)), _horner(_TANH_Q, square)
+    return _times_two_to(_horner([1, 2], keep_fused(lax.div(odd, lax.sub(even, odd)))), octaves)
 
 
 def power(x: Array, y: Array) -> Array:

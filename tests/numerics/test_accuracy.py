@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import jaxvariates as jv
+from jaxvariates.core import log_slope
 from jaxvariates.numerics import elementary, normal, rounding, running_sums, wide
 from jaxvariates.numerics.log_gamma import poisson_product
 from jaxvariates.numerics.tail_probability import TailProbability
@@ -34,6 +35,21 @@ def test_elementary_functions(name, oracle, points, dtype):
         np.testing.assert_allclose(
             jax.jit(getattr(elementary, name))(x), oracle(x.astype(float)), rtol=4 * np.finfo(dtype).eps
         )
+
+
+def test_the_exponential_and_its_slope_over_their_whole_range(dtype):
+    info = np.finfo(dtype)
+    x = np.linspace(np.log(info.tiny) + 0.01, np.log(info.max) - 0.01, 9999, dtype=dtype)
+    for found in jax.jvp(elementary.exp, (x,), (np.ones_like(x),)):
+        np.testing.assert_allclose(found, np.exp(x.astype(float)), rtol=4 * info.eps)
+    beyond = np.array([-np.inf, -info.max, -760, 0, 710, info.max, np.inf, np.nan], dtype)
+    np.testing.assert_array_equal(elementary.exp(beyond), [0, 0, 0, 1, np.inf, np.inf, np.inf, np.nan])
+    assert (elementary.exp(1.0) * np.float32(1)).dtype == np.float32
+
+
+def test_the_log_slope_of_a_program_with_our_exponential(dtype):
+    x = np.array([-2000, 0, 2000], dtype)
+    np.testing.assert_allclose(log_slope.evaluate(jax.make_jaxpr(elementary.exp)(x).jaxpr, x), x)
 
 
 @pytest.mark.parametrize("size", [1000, 2**17])  # A long row is summed in blocks.

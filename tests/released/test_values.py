@@ -1,9 +1,12 @@
 """A key gives the values that it gave at release, in every branch and round of every sampler."""
 
+import zlib
+
 import jax
 import numpy as np
 import pytest
 
+import jaxvariates as jv
 from jaxvariates.algorithms import hoermann, sequential_search
 from jaxvariates.diagnostics.recorded import differing_values
 from tests.released.digest import FLIPS_ALLOWED, changed_blocks, digest
@@ -35,6 +38,21 @@ def runs():
 @pytest.mark.parametrize(("name", "dtype"), list(runs()), indirect=["dtype"])
 def test_a_key_gives_its_recorded_values(name, dtype):
     assert not changed_regimes(name, dtype)
+
+
+@pytest.mark.parametrize("dtype", ["float64"], indirect=True)
+@pytest.mark.parametrize(
+    ("family", "parameters", "recorded"),
+    [
+        (jv.Zipf, (1.05,), 2138826539),
+        (jv.LogSeries, (1 - 1e-15,), 2011529589),
+        # Not the first release's digest: its gamma variate agrees with that only to rounding.
+        (jv.NegativeBinomial, (0.5, 1e-15), 4225736111),
+    ],
+)
+def test_counts_that_show_the_last_bit_of_an_exponential(family, parameters, recorded, dtype):
+    draws = family(*parameters).sample(jax.random.key(2026, impl="threefry2x32"), 20_000)
+    assert zlib.crc32(np.asarray(draws, "<i8").tobytes()) == recorded
 
 
 @pytest.mark.parametrize("records", RECORDS.values(), ids=RECORDS)
