@@ -17,6 +17,8 @@ from tests.released.interface import interface
 from tests.released.samplers import SAMPLERS
 
 RECORDS = Path(__file__).with_name("records")
+# The files of stored distributions, oldest first. Today's code writes the format of the last.
+FORMATS = "stored", "stored-format-2"
 
 
 def load(name):
@@ -43,7 +45,7 @@ def record_values():
 
 
 def record_stored():
-    records = load("stored")
+    records = load(FORMATS[-1])
     for name, make in stored.STORED.items():
         if f"{name}/draws" not in records:
             law = make(1.0)
@@ -53,7 +55,7 @@ def record_stored():
                 records[f"{name}/pickle"] = np.frombuffer(pickle.dumps(law), np.uint8)
             except (pickle.PicklingError, AttributeError, TypeError) as error:
                 print(f"{name} does not pickle: {error}")
-    np.savez_compressed(RECORDS / "stored.npz", **records)
+    np.savez_compressed(RECORDS / f"{FORMATS[-1]}.npz", **records)
 
 
 def record_interface():

@@ -18,7 +18,7 @@ from tests.catalogue import CASES
 from tests.methods.test_rejection import METHODS
 from tests.random.test_drop_in import LAWS
 from tests.released.digest import DRAWS as N
-from tests.released.stored import Ramp, Root, Shifted
+from tests.released.stored import Ramp, RampWithRoot, Root, Shifted
 
 
 @dataclasses.dataclass
@@ -81,6 +81,15 @@ SAMPLERS |= {
         ),
         ((9.0,), (30.0,)),
     ),
+    "Binomial in small samples": Sampler(
+        lambda key, n: jax.lax.map(
+            lambda offset: jv.Binomial(n, 0.3).sample(key, 1000, offset=offset), jnp.arange(0, N, 1000)
+        ),
+        ((30,), (100,)),
+    ),
+    "Binomial by position": Sampler(
+        lambda key: jv.Binomial(np.arange(N) % 61, np.arange(N) % 9 / 8).sample(key)
+    ),
     "NegativeBinomial-trials": law(lambda p: jv.NegativeBinomial(3, p, counts="trials"), (0.3,)),
     "Categorical-cutpoint": law(lambda: jv.Categorical(WEIGHTS, DATA)),
     "Categorical-search": law(lambda: jv.Categorical(WEIGHTS, method="search")),
@@ -108,9 +117,17 @@ SAMPLERS |= {
     "from_log_pmf-heavy": law(lambda a: jv.from_log_pmf(lambda k: -a * jnp.log(k), (1, np.inf)), (2.0,)),
     "subclass with a cdf": law(Ramp, (2.0,)),
     "subclass with a quantile": law(Root, (2.0,)),
+    "subclass with a cdf and a quantile": law(RampWithRoot, (2.0,)),
     "subclass with a sampler": law(Shifted, (2.0,)),
     "from_scipy-table": converted(jv.interop.from_scipy, lambda: stats.skewnorm(4)),
     "from_scipy-counts": converted(jv.interop.from_scipy, lambda: stats.skellam(3, 5)),
+    "from_scipy-wrapped": converted(jv.interop.from_scipy, lambda: stats.vonmises(2.0, loc=1.0)),
+    "MultivariateNormal-factor": law(
+        lambda: jv.MultivariateNormal.from_factor(np.ones(3), COVARIANCE[:, :2].copy(), np.ones(3))
+    ),
+    "PoissonProcess-function": Sampler(
+        lambda key: jnp.minimum(jv.PoissonProcess(lambda t: 4 * t, 1, 20).sample(key, N // 20), 2)
+    ),
     "from_numpyro": converted(
         jv.interop.from_numpyro, lambda: nd.MultivariateNormal(np.zeros(3), COVARIANCE.copy())
     ),
@@ -167,6 +184,12 @@ SAMPLERS |= {
             key, jnp.broadcast_to(np.sin(np.arange(130.0)), (N, 130)), top_k=k, top_p=p
         ),
         ((130, 1.0), (20, 0.7)),
+    ),
+    "sample_logits from many": Sampler(
+        lambda key, spread, p, least: jv.sample_logits(
+            key, spread * np.sin(np.arange(1e6) ** 2).reshape(500, -1), top_p=p, min_p=least
+        ),
+        ((4.0, 0.9, 0.0), (4.0, 0.05, 0.0), (4.0, 1.0, 0.3)),
     ),
     "permutation": Sampler(lambda key: jv.permutation(key, 10**9, N)),
     "permutation of a few": Sampler(

@@ -34,6 +34,10 @@ class Root(jv.Distribution):
         return self.top * jnp.sqrt(p)
 
 
+class RampWithRoot(Ramp):
+    quantile = Root.quantile
+
+
 class Shifted(jv.Distribution):
     def __init__(self, shift):
         self.shift = shift
@@ -108,6 +112,15 @@ STORED |= {
     "subclass with a sampler": Shifted,
     "from_scipy-table": lambda t: jv.interop.from_scipy(stats.skewnorm(4)),
     "from_numpyro": lambda t: jv.interop.from_numpyro(nd.Geometric(jnp.asarray(t / 4))),
+    "from_numpyro-native": lambda t: jv.interop.from_numpyro(nd.Gamma(jnp.asarray(t), 2.0)),
+    "from_scipy-wrapped": lambda t: jv.interop.from_scipy(stats.vonmises(2.0, loc=t)),
+    "subclass with a cdf and a quantile": RampWithRoot,
+    "Mixture of a number and a callable": lambda t: jv.Mixture([1, t], [3.0, jax.random.uniform]),
+    "MultivariateNormal-factor": lambda t: jv.MultivariateNormal.from_factor(
+        np.zeros(3), weights(6, t).reshape(3, 2), weights(3, t)
+    ),
+    "PoissonProcess": lambda t: jv.PoissonProcess(t, 1, 16),
+    "PoissonProcess-function": lambda t: jv.PoissonProcess(partial(power_cdf, t), 1, 16),
 }
 
 
