@@ -21,7 +21,8 @@ from jax import Array
 from jaxvariates.algorithms.sequential_search import MEAN_LIMIT, Recurrence
 from jaxvariates.engine.batching import positionwise
 from jaxvariates.engine.cpu_schedule import GATHER_ABOVE
-from jaxvariates.engine.rejection_loop import resume
+from jaxvariates.engine.kernel_schedule import in_kernel
+from jaxvariates.engine.rejection_loop import planned, resume
 from jaxvariates.engine.rounds import all_failed
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.control import cond, switch, where_needed
@@ -91,35 +92,31 @@ def search_or_reject(
         proposed = cond(jnp.all(own[0]), lambda: nothing, lambda: propose(stream.pair(dtype), *own[1:]))
         return where_needed(needed, search, proposed, costly=True)
 
-    def any_round(stream: Stream, number: Array, _: None) -> Array:
-        branches: list = [partial(searched, k, stream, parameters) for k in (0, 1)]
-        return or_proposed(small & (number < 2), lambda: switch(number, branches), stream, own)
+    def any_round(stream: Stream, number: Array, own: tuple) -> Array:
+        branches: list = [partial(searched, k, stream, own[1:]) for k in (0, 1)]
+        return or_proposed(own[0] & (number < 2), lambda: switch(number, branches), stream, own)
 
     def later_round(stream: Stream, number: Array, own: tuple) -> Array:
         return or_proposed(own[0] & (number == 1), partial(searched, 1, stream, own[1:]), stream, own)
 
     def on_cpu(stream: Stream) -> Array:
         if stream.size <= GATHER_ABOVE:  # One loop for it all compiles and starts sooner.
-            return resume(any_round, stream, None, _REJECTION, all_failed(stream, count_dtype()), 0)
+            return resume(any_round, stream, own, all_failed(stream, count_dtype()), 0)
         first = stream.fold(np.int32(0))
         values = or_proposed(small, partial(searched, 0, first, parameters), first, own)
-        return resume(later_round, stream, own, _REJECTION, values, 1)
+        return resume(later_round, stream, own, values, 1)
 
-    def both_regimes(search: Callable, stream: Stream, _: Any, own: tuple) -> Array:
-        bits = stream.bits()
-        found = search(recurrence(*own[1:]), TailProbability.from_bits(bits, dtype))
-        return jnp.where(own[0], found, propose(stream.pair(dtype, bits), *own[1:]))
+    def proposal(stream: Stream, _: Array, own: tuple) -> Array:
+        return propose(stream.pair(dtype), *own[1:])
+
+    def bypass(stream: Stream, own: tuple, proposed: Array, final: bool) -> Array:
+        found = searched(0, stream.fold(np.int32(0)), own[1:])
+        if final:
+            found = jnp.where(has_failed(found), searched(1, stream.fold(np.int32(1)), own[1:]), found)
+        return jnp.where(own[0], found, proposed)
 
     def on_accelerator(stream: Stream) -> Array:
-        values = both_regimes(searches[0], stream.fold(np.int32(0)), 0, own)
-        return resume(
-            partial(both_regimes, partial(Recurrence.from_above, in_stages=True)),
-            stream,
-            own,
-            _REJECTION,
-            values,
-            1,
-        )
+        return in_kernel(any_round, stream, own, lambda: planned(proposal, stream, own, _REJECTION, bypass))
 
     return stream.by_platform(on_cpu, on_accelerator)
 

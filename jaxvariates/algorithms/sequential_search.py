@@ -11,7 +11,7 @@ import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxvariates.jaxtools.dtypes import count_dtype, fail_unless
 from jaxvariates.numerics.tail_probability import TailProbability
@@ -20,7 +20,6 @@ MEAN_LIMIT = 10
 _FAR_TAIL = 2.0**-10
 _TERMS_FROM_BELOW = 22  # At a mean of 10, less than the far tail lies beyond.
 _TERMS_FROM_ABOVE = 57  # And less than 2^-70 beyond this.
-_STAGE = 19  # So many terms still make one kernel for an H100.
 
 
 class Recurrence(NamedTuple):
@@ -46,18 +45,14 @@ class Recurrence(NamedTuple):
         )
         return fail_unless(u.q >= _FAR_TAIL, jnp.asarray(k, count_dtype()))
 
-    def from_above(self, u: TailProbability, in_stages: bool = False) -> Array:
+    def from_above(self, u: TailProbability) -> Array:
         """Counts in the far tail. There each mass is under half the last, so the count is the last one
         with a mass above q, or else the next.
-
-        XLA splits so long a kernel for a GPU, and stores every mass. `in_stages`, it stores only the latest.
         """
         q = _FAR_TAIL * u.q
         k, beyond = jnp.zeros(q.shape, count_dtype()), jnp.zeros_like(q)
         mass = self.first_mass
         for j in range(_TERMS_FROM_ABOVE):
-            if in_stages and j % _STAGE == 0 and mass.size > 1:
-                mass, k, beyond = lax.optimization_barrier((mass, k, beyond))
             k, beyond = jnp.where(mass > q, j, k), jnp.where(mass > q, 0, beyond + mass)
             mass = self._next(mass, j)
         return jnp.where(beyond > q, k + 1, k)

@@ -22,7 +22,7 @@ from jaxvariates.numerics.urn import Urn
 
 # From 0.27 to 0.68 of the proposals are rejected. Planning for the worst would waste work on most urns, and
 # a plan for this share finishes the worst in two goes.
-_REJECTION = 0.48
+_REJECTION = 0.7
 
 
 def hypergeometric_width(urn: Urn) -> Array:

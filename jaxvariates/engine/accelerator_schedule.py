@@ -1,199 +1,161 @@
-"""The rejection loop on a GPU or TPU, where each test of a loop makes the device wait for the host.
+"""The rejection loop in XLA on a GPU or TPU, where each test of a loop makes the device wait for the host.
 
-So the work comes in steps of a fixed size, and enough of them are planned that the `while_loop` at the end
-nearly always finds nothing left. That loop keeps the result exact whatever the plan.
-
-A small sample runs many rounds at once at every position. A large one is swept: the rounds still to be
-tried form a queue, by round and then by position, and a sweep takes a fixed number from its front. The
-fewer positions wait, the more rounds each of them gets.
+A kernel launch there costs as much as 200,000 attempts, and a wait as much as a million. So a small sample
+tries many rounds at once, and keeps the first that it accepts. A large one runs a few rounds everywhere,
+gathers the positions that are left, and treats those as a small sample.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxvariates.engine.compaction import Ranking, pack, words_for
-from jaxvariates.engine.rounds import BUILT_IN_ROUNDS, Attempt, Narrow, Tally, advance, total
+from jaxvariates.engine.compaction import Selection, pack, select_by_search
+from jaxvariates.engine.rounds import Attempt, Narrow, Tally, advance, all_rejected
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.control import fori_loop, traced_once, while_loop
 from jaxvariates.jaxtools.dtypes import fail_unless, has_failed
-from jaxvariates.jaxtools.groups import Groups
-from jaxvariates.jaxtools.reductions import at_highest
+from jaxvariates.jaxtools.fusion import keep_in_loop
+from jaxvariates.jaxtools.groups import Groups, Positions, gather
 
-# A plan leaves some position waiting with about this probability.
-_MISS = 1e-6
-# A sweep has at most this share of slots for each position, so that three cost less than a whole round.
-_MOST_SLOTS = 0.32
-# With parameters for each position, a slot takes a dozen words. This keeps memory under four outputs.
-_MOST_SLOTS_GATHERING = 0.1
-# One position gets at most this many rounds in a sweep, since their results contend for one word.
-_MOST_TURNS = 1024
-# Up to this many proposals at once cost less than launching the kernels of a sweep: for a built-in
-# sampler, and for a user's target, which may be far more costly.
-_AT_ONCE, _USERS_AT_ONCE = 2**21, 2**16
-# A user's target gets between these numbers of rounds at once, or else it is swept.
-_USERS_ROUNDS = 8, 16
-# The share of a user's proposals that the planned sweeps allow to be rejected.
-_USERS_REJECTION = 1 / 3
+# The greatest chance that the planned rounds leave any position of a sample failed.
+FAILURE_CHANCE = 2.0**-64
+# A built-in sampler never waits for up to this many positions, or for as many as this many attempts serve.
+# Those take about as long as the kernels that gathering would launch.
+_SMALL, _ATTEMPTS_AT_ONCE = 2**16, 2**23
+# A user's target may be far more costly, so it counts as small only up to this size.
+_SMALL_FOR_USERS = 2**13
+# A user's target gets this many rounds at once, and between two waits this many at every position.
+_USERS_AT_ONCE, _USERS_IN_TURN = 32, 4
+
+# bypass(stream, parameters, values, final) replaces the values at positions that are drawn without
+# rejection. Unless the pass is final, it may leave a few of them failed.
+Bypass = Callable[[Stream, Any, Array, bool], Array]
 
 
-class _Queue(NamedTuple):
-    """In each group, the positions ranked up to `last` have tried round `number`, and no others have."""
-
-    number: Array
-    last: Array
-    values: Array
-
-
-def _rounds_needed(size: int, rejection: float) -> int:
-    return math.ceil(math.log(_MISS / size) / math.log(rejection))
-
-
-def _sweeps_needed(size: int, rejection: float, slots: float) -> int:
-    """After one whole round, with this share of slots."""
-    waiting, sweeps = rejection, 0
-    while waiting * size > _MISS:
-        turns, extra = divmod(min(slots / waiting, _MOST_TURNS), 1)
-        waiting, sweeps = waiting * rejection**turns * (1 - extra * (1 - rejection)), sweeps + 1
-    return sweeps
-
-
-def _front(groups: Groups, ranking: Ranking, served: Array, slots: int) -> Array:
-    """The waiting members of each group, from rank `served` on and then from the start, as many as fit."""
-    waiting, bit = ranking.sizes[..., None], jnp.arange(32, dtype=jnp.uint32)[:, None]
-    later = ranking.words[..., None, :] >> bit
-    rank = ranking.ends[..., None, :] - lax.population_count(later).astype(jnp.int32) - served[..., None]
-    place = jnp.where(later & 1 == 1, jnp.where(rank < 0, rank + waiting, rank), slots).reshape(
-        *groups.axes, -1
-    )
-    # A filler that depends on the data is not hoisted out of the loop, and so is not copied at each step.
-    filler = jnp.broadcast_to(jnp.minimum(served, groups.members - 1), (*groups.axes, slots))
-    return groups.put(filler, place, groups.slots(place.shape[-1]))
-
-
-def _keep_first(
-    groups: Groups, values: Array, listed: Array, results: Array, waiting: Array, used: Array
-) -> Array:
-    """Give each listed position the first result that it accepted, among the slots that are used."""
-    # Or XLA would store, as arrays, the terms that this has in common with the attempt.
-    results, waiting, used = lax.optimization_barrier((results, waiting, used))
-    slots, slot = results.shape[-1], groups.slots(results.shape[-1])
-    accepted = ~has_failed(results) & (slot < used) & (waiting > 0)
-    own = jnp.where(accepted, lax.rem(slot, jnp.maximum(waiting, 1)), slots)
-    winner = groups.put(jnp.broadcast_to(jnp.maximum(waiting, slots), slot.shape), own, slot, "min")
-    first = jnp.take_along_axis(results, winner, -1, mode="clip")
-    return groups.put(values, jnp.where(winner < slots, listed, groups.members), first)
+def planned_rounds(size: int, rejection: float, chance: float = FAILURE_CHANCE) -> int:
+    """So many rounds leave any position failed with at most this chance, even if they share their bits."""
+    return math.ceil(math.log(chance / size) / math.log(rejection))
 
 
 class _Work(NamedTuple):
+    """Its two ways to run some rounds from `first` on give the same values."""
+
     attempt: Attempt
     stream: Stream
     parameters: Any
     narrow: Narrow
-    max_rounds: int
 
-    def _tried(self, stream: Stream, number: Array, parameters: Any) -> Array:
-        results = jnp.broadcast_to(self.attempt(stream.fold(number), number, parameters), stream.shape)
-        return fail_unless(number < self.max_rounds, results)
+    def at_once(self, rounds: int, first: Array | int, values: Array) -> Array:
+        """In one kernel."""
+        number = first + trailing(jnp.arange(rounds, dtype=jnp.int32), len(self.stream.shape))
+        stream = self.stream.repeated(rounds).fold(number)
+        results = jnp.broadcast_to(self.attempt(stream, number, self.parameters), stream.shape)
+        # XLA would otherwise compile the attempt again for each row. Choosing by a reduction instead takes
+        # a kernel of its own, and two more stored arrays.
+        results = lax.optimization_barrier(results)
+        for turn in range(rounds):
+            values = lax.select(has_failed(values), lax.index_in_dim(results, turn, keepdims=False), values)
+        return values
 
-    def at_once(self, rounds: int) -> Callable[[_Queue], _Queue]:
-        """A step that runs some rounds at every position."""
+    def in_turn(self, rounds: int, first: Array | int, values: Array) -> Array:
+        """One after another, so that the working arrays are those of one round."""
 
-        def step(queue: _Queue) -> _Queue:
-            number = queue.number + trailing(
-                jnp.arange(1, rounds + 1, dtype=jnp.int32), len(self.stream.shape)
-            )
-            results = self._tried(self.stream.repeated(rounds), number, self.parameters)
-            (first,) = at_highest(jnp.where(has_failed(results), np.float32(0), 1), results)
-            return _Queue(
-                queue.number + rounds, queue.last, jnp.where(has_failed(queue.values), first, queue.values)
-            )
+        def one_round(turn: Array, values: Array) -> Array:
+            tied = jax.tree.map(lambda x: keep_in_loop(x, turn, self.stream.size), self.parameters)
+            return advance(self.attempt, self.stream, tied, first + turn, values)
 
-        return traced_once(step)
+        return fori_loop(rounds, one_round, values)
 
-    def sweeps(self, groups: Groups, share: float, times: int) -> Callable[[_Queue], _Queue]:
-        """A step of some sweeps over grouped values, each with this share of slots."""
-        slots = math.ceil(share * groups.members)
-
-        def sweep(_: Array, queue: _Queue) -> _Queue:
-            ranking = Ranking.of(pack(has_failed(queue.values)))
-            waiting, served = jnp.maximum(ranking.sizes, 1), ranking.up_to(queue.last)
-            listed = _front(groups, ranking, served, slots)
-            used = jnp.minimum(jnp.minimum(waiting, slots // _MOST_TURNS + 1) * _MOST_TURNS, slots)
-
-            def entry(slot: Array) -> tuple[Array, Array]:
-                """Its round and its position."""
-                turn, own = jnp.minimum(lax.div(slot, waiting), _MOST_TURNS), lax.rem(slot, waiting)
-                member = jnp.take_along_axis(
-                    listed, own, -1, mode="promise_in_bounds", wrap_negative_indices=False
-                )
-                return queue.number + turn + (own >= waiting - served).astype(jnp.int32), member
-
-            number, members = entry(groups.slots(slots))
-            picked = groups.pick(members)
-            results = self._tried(self.stream.take(picked), number, self.narrow(self.parameters, picked))
-            values = _keep_first(groups, queue.values, listed, results, ranking.sizes, used)
-            number, last = entry(used - 1)
-            return _Queue(jnp.minimum(number, self.max_rounds), last, values)
-
-        return traced_once(lambda queue: fori_loop(times, sweep, queue))
-
-    def finish(self, step: Callable[[_Queue], _Queue], queue: _Queue) -> Array:
-        """Take steps for as long as positions wait, and there is hope for them."""
-
-        def tallied(state: tuple[_Queue, Tally]) -> tuple[_Queue, Tally]:
-            before, after = state[0], step(state[0])
-            return after, state[1].after(
-                jnp.min(after.number) - jnp.min(before.number), total(has_failed(after.values))
-            )
-
-        def unfinished(state: tuple[_Queue, Tally]) -> Array:
-            return state[1].is_worth_going_on(jnp.min(state[0].number), self.max_rounds)
-
-        return while_loop(unfinished, tallied, (queue, Tally.of(total(has_failed(queue.values)))))[0].values
+    def take(self, positions: Positions) -> "_Work":
+        return self._replace(
+            stream=self.stream.take(positions), parameters=self.narrow(self.parameters, positions)
+        )
 
 
-def _queue(start: int, values: Array, groups: Groups | None = None) -> _Queue:
-    """With round `start` next everywhere."""
-    shape, last = ((*groups.axes, 1), 32 * words_for(groups.members) - 1) if groups else ((), 0)
-    return _Queue(jnp.full(shape, start - 1, jnp.int32), jnp.full(shape, last, jnp.int32), values)
+def _slots(groups: Groups, rounds: int) -> int:
+    """How many positions of a group to gather, so that these rounds of them cost one round everywhere."""
+    return -(-groups.members // rounds)
 
 
-def resume(
-    attempt: Attempt,
-    stream: Stream,
-    parameters: Any,
-    narrow: Narrow,
-    values: Array,
-    start: int,
-    rejection: float,
+def _stragglers(values: Array, rounds: int) -> Selection:
+    groups = Groups.of(values.shape)
+    return select_by_search(groups, pack(groups.split(has_failed(values))), _slots(groups, rounds), fused=True)
+
+
+def plan(
+    attempt: Attempt, stream: Stream, parameters: Any, narrow: Narrow, rejection: float, bypass: Bypass | None
 ) -> Array:
-    work = _Work(attempt, stream, parameters, narrow, BUILT_IN_ROUNDS)
-    rounds = _rounds_needed(stream.size, rejection) - start
-    if rounds * stream.size <= _AT_ONCE:
-        step = work.at_once(rounds)
-        return work.finish(step, step(_queue(start, values)))
-    gathers = any(2 * np.size(x) > stream.size for x in jax.tree.leaves(parameters))
-    groups, share = Groups.of(stream.shape), min(rejection, _MOST_SLOTS_GATHERING if gathers else _MOST_SLOTS)
-    step = work.sweeps(groups, share, _sweeps_needed(stream.size, rejection, share))
-    return groups.join(work.finish(step, step(_queue(start, groups.split(values), groups))))
+    """For an attempt that is never rejected with a higher probability than `rejection`."""
+    work, rounds = _Work(attempt, stream, parameters, narrow), planned_rounds(stream.size, rejection)
+
+    def one_pass(work: _Work, final: bool = True) -> Array:
+        values = all_rejected(attempt, work.stream, work.parameters)
+        if final:
+            values = work.at_once(rounds, 0, values)
+        else:  # These rounds are expected to fill at most half of the slots with stragglers.
+            values = work.in_turn(planned_rounds(rounds, rejection, 0.5), 0, values)
+        return bypass(work.stream, work.parameters, values, final) if bypass else values
+
+    if stream.size <= max(_SMALL, _ATTEMPTS_AT_ONCE // rounds):
+        return one_pass(work)
+    values = one_pass(work, final=False)
+    left = _stragglers(values, rounds)
+    fill = traced_once(partial(left.fill_chunk, lambda positions: one_pass(work.take(positions))))
+    # The first chunk comes before the loop, so that there is only one wait if it holds them all.
+    values = fill(jnp.int32(0), left.groups.split(values))
+    return left.groups.join(fori_loop(left.chunks - 1, lambda done, values: fill(done + 1, values), values))
+
+
+def _repeat(
+    run: Callable[..., Array], rounds: int, first: Array, values: Array, max_rounds: int, spared: int = 0
+) -> tuple[Array, Array]:
+    """Repeat run(rounds, first, values) until no group has more failed positions than are `spared`.
+
+    It also stops when they are hopeless. It gives the number of the next round, and the values.
+    """
+
+    @traced_once
+    def step(first: Array, values: Array) -> tuple[Array, Array, Array]:
+        values = run(rounds, first, values)
+        left = jnp.sum(Groups.of(values.shape).split(has_failed(values)), axis=-1, dtype=jnp.int32)
+        return first + rounds, values, left
+
+    def tallied(state: tuple) -> tuple:
+        first, values, left = step(*state[:2])
+        return first, values, left, state[3].after(jnp.int32(rounds), jnp.sum(left, dtype=jnp.float32))
+
+    def unfinished(state: tuple) -> Array:
+        first, _, left, tally = state
+        return jnp.any(left > spared) & tally.is_worth_going_on(first, max_rounds)
+
+    # The first step comes before the loop, so that there is only one wait if it suffices.
+    start = step(first, values)
+    return while_loop(unfinished, tallied, (*start, Tally.of(jnp.sum(start[2], dtype=jnp.float32))))[:2]
 
 
 def adapt(
     attempt: Attempt, stream: Stream, parameters: Any, narrow: Narrow, values: Array, max_rounds: int
 ) -> Array:
-    work = _Work(attempt, stream, parameters, narrow, max_rounds)
-    rounds = min(_USERS_AT_ONCE // stream.size, _USERS_ROUNDS[1])
-    if rounds >= _USERS_ROUNDS[0]:
-        step = work.at_once(rounds)
-        return work.finish(step, step(_queue(0, values)))
-    groups = Groups.of(stream.shape)
-    queue = _queue(1, groups.split(advance(attempt, stream, parameters, np.int32(0), values)), groups)
-    planned = work.sweeps(groups, _MOST_SLOTS, _sweeps_needed(stream.size, _USERS_REJECTION, _MOST_SLOTS))
-    return groups.join(work.finish(work.sweeps(groups, 1, 1), planned(queue)))
+    """For a user's target, whose cost and acceptance rate are unknown."""
+
+    def bounded(stream: Stream, number: Array, parameters: Any) -> Array:
+        return fail_unless(number < max_rounds, attempt(stream, number, parameters))
+
+    def finish(work: _Work, first: Array, values: Array) -> Array:
+        return _repeat(work.at_once, _USERS_AT_ONCE, first, values, max_rounds)[1]
+
+    work, groups, zero = _Work(bounded, stream, parameters, narrow), Groups.of(stream.shape), jnp.int32(0)
+    if stream.size <= _SMALL_FOR_USERS:
+        return finish(work, zero, values)
+    first, values = _repeat(work.in_turn, _USERS_IN_TURN, zero, values, max_rounds, _slots(groups, _USERS_AT_ONCE))
+
+    def gathered(positions: Positions) -> Array:
+        return finish(work.take(positions), first, gather(values, stream.shape, positions))
+
+    return groups.join(_stragglers(values, _USERS_AT_ONCE).fill_chunk(gathered, zero, groups.split(values)))

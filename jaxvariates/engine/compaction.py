@@ -4,6 +4,7 @@ Masks and values are held in `Groups`, and a position is only ever moved within 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ def chunk_width(size: int) -> int:
     return min(size, max(_VECTOR, min(size // _CHUNKS // _VECTOR * _VECTOR, _WIDEST)))
 
 
-def words_for(size: int) -> int:
+def _words_for(size: int) -> int:
     """The length of a packed mask. An even one vectorises."""
     return 2 * -(-size // 64)
 
@@ -38,7 +39,7 @@ def words_for(size: int) -> int:
 def pack(mask: Array) -> Array:
     """A word for each 32 entries of the last axis: bit r of word w is entry r * words + w."""
     *groups, size = mask.shape
-    words = words_for(size)
+    words = _words_for(size)
     whole, rest = divmod(size, words)
     rows = mask[..., : whole * words].reshape(*groups, whole, words).astype(jnp.uint32)
     packed = jnp.sum(rows << jnp.arange(whole, dtype=jnp.uint32)[:, None], axis=-2, dtype=jnp.uint32)
@@ -64,15 +65,6 @@ class Ranking(NamedTuple):
         """How many bits each group has set, on a last axis of length 1."""
         return self.ends[..., -1:]
 
-    def up_to(self, member: Array) -> Array:
-        """How many set entries rank no later than this one, which need not be set."""
-        row, word = (
-            lax.div(member, np.int32(self.words.shape[-1])),
-            lax.rem(member, np.int32(self.words.shape[-1])),
-        )
-        bits, end = (jnp.take_along_axis(x, word, -1, mode="clip") for x in self)
-        return end - lax.population_count(bits >> row.astype(jnp.uint32) >> 1).astype(jnp.int32)
-
     def member(self, rank: Array, fused: bool = False) -> Array:
         """The set entry of each rank, by a search. Past the last, it is out of range."""
         words, ends = (x[..., None, :] if x.ndim > 1 else x for x in self)
@@ -97,16 +89,19 @@ class Selection(NamedTuple):
     width: int
     most: Array
 
+    @property
+    def chunks(self) -> Array:
+        return lax.div(self.most + (self.width - 1), np.int32(self.width))
+
+    def fill_chunk(self, compute: Compute, number: Array, values: Array) -> Array:
+        """The grouped values, with the members of one chunk replaced."""
+        groups, (members, spare) = self.groups, self.chunk(number * self.width)
+        asked = jnp.where(members < groups.members, members, jnp.minimum(spare, groups.members - 1))
+        return groups.put(values, members, compute(groups.pick(asked)))
+
     def fill(self, compute: Compute, values: Array) -> Array:
-        """The grouped values, with these members replaced."""
-        groups = self.groups
-
-        def fill_chunk(number: Array, values: Array) -> Array:
-            members, spare = self.chunk(number * self.width)
-            asked = jnp.where(members < groups.members, members, jnp.minimum(spare, groups.members - 1))
-            return groups.put(values, members, compute(groups.pick(asked)))
-
-        return fori_loop(lax.div(self.most + (self.width - 1), np.int32(self.width)), fill_chunk, values)
+        """The grouped values, with all these members replaced."""
+        return fori_loop(self.chunks, partial(self.fill_chunk, compute), values)
 
 
 def _greatest(counts: Array) -> Array:
@@ -138,7 +133,7 @@ def select(groups: Groups, words: Array) -> Selection:
     )
 
 
-def _select_by_search(groups: Groups, words: Array, width: int, fused: bool) -> Selection:
+def select_by_search(groups: Groups, words: Array, width: int, fused: bool) -> Selection:
     """As `select`, with no list."""
     ranking = Ranking.of(words)
 
@@ -167,12 +162,12 @@ def fill_where(mask: Array, compute: Compute, values: Array, rare: bool = False)
     )
 
     def on_cpu() -> Array:
-        return (_select_by_search(groups, words, width, False) if rare else select(groups, words)).fill(
+        return (select_by_search(groups, words, width, False) if rare else select(groups, words)).fill(
             compute, grouped
         )
 
     def on_accelerator() -> Array:
         wide = min(groups.members, _WIDENING * max(width, groups.members // (_CHUNKS * _RARITY**rare)))
-        return _select_by_search(groups, words, wide, True).fill(compute, grouped)
+        return select_by_search(groups, words, wide, True).fill(compute, grouped)
 
     return groups.join(by_platform(on_cpu, on_accelerator))

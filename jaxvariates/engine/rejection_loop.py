@@ -10,8 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxvariates.engine import accelerator_schedule, cpu_schedule
+from jaxvariates.engine.accelerator_schedule import Bypass
 from jaxvariates.engine.cpu_schedule import GATHER_ABOVE
-from jaxvariates.engine.rounds import Attempt, Narrow, advance, all_failed
+from jaxvariates.engine.kernel_schedule import in_kernel
+from jaxvariates.engine.rounds import Attempt, Narrow, advance, all_rejected
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.groups import gather
 
@@ -28,47 +30,45 @@ def retry(
     squeeze: Attempt | None = None,
     whole_rounds: int = 1,
 ) -> Array:
-    """For an attempt that is rejected with a probability of about `rejection` at worst.
+    """For an attempt that is rejected with a probability of at most `rejection`, at any parameters.
 
     On a CPU, some whole rounds come before any gathering. In their place, `squeeze` is a cheaper attempt
     with the same proposals, which may reject some good ones.
     """
     zero: Any = np.int32(0)
 
-    def nothing(stream: Stream) -> Array:
-        return all_failed(stream, jax.eval_shape(attempt, stream, zero, parameters).dtype)
-
     def on_cpu(stream: Stream) -> Array:
         if stream.size <= GATHER_ABOVE:
-            return resume(attempt, stream, parameters, rejection, nothing(stream), 0)
+            return resume(attempt, stream, parameters, all_rejected(attempt, stream, parameters), 0)
         values = (squeeze or attempt)(stream.fold(zero), zero, parameters)
         if squeeze:
-            return resume(attempt, stream, parameters, rejection, values, 0)
+            return resume(attempt, stream, parameters, values, 0)
         for number in range(1, whole_rounds):
             values = advance(attempt, stream, parameters, np.int32(number), values)
-        return resume(attempt, stream, parameters, rejection, values, whole_rounds)
+        return resume(attempt, stream, parameters, values, whole_rounds)
 
     def on_accelerator(stream: Stream) -> Array:
-        return resume(attempt, stream, parameters, rejection, attempt(stream.fold(zero), zero, parameters), 1)
+        return in_kernel(attempt, stream, parameters, lambda: planned(attempt, stream, parameters, rejection))
 
     return stream.by_platform(on_cpu, on_accelerator)
 
 
-def resume(
-    attempt: Attempt, stream: Stream, parameters: Any, rejection: float, values: Array, start: int
+def planned(
+    attempt: Attempt, stream: Stream, parameters: Any, rejection: float, bypass: Bypass | None = None
 ) -> Array:
-    """`retry` from round `start`, at the positions where `values` has failed."""
-    rest = parameters, _narrow(stream), values, start
-    return stream.by_platform(
-        lambda stream: cpu_schedule.resume(attempt, stream, *rest),
-        lambda stream: accelerator_schedule.resume(attempt, stream, *rest, rejection),
-    )
+    """`retry` in XLA on an accelerator."""
+    return accelerator_schedule.plan(attempt, stream, parameters, _narrow(stream), rejection, bypass)
+
+
+def resume(attempt: Attempt, stream: Stream, parameters: Any, values: Array, start: int) -> Array:
+    """`retry` on a CPU from round `start`, at the positions where `values` has failed."""
+    return cpu_schedule.resume(attempt, stream, parameters, _narrow(stream), values, start)
 
 
 def retry_adaptively(
     attempt: Attempt, stream: Stream, parameters: Any, values: Array, max_rounds: int, narrow: Narrow
 ) -> Array:
-    """`resume` from round 0 at any acceptance rate. A position that never accepts stays failed."""
+    """`retry` at any acceptance rate, where `values` has failed. One that never accepts stays failed."""
     rest = parameters, narrow, values, max_rounds
     return stream.by_platform(
         lambda stream: cpu_schedule.adapt(attempt, stream, *rest),

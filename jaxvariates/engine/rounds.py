@@ -7,7 +7,9 @@ accepted round. A schedule therefore changes the time taken and never a value.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvariates.engine.stream import Stream
@@ -31,6 +33,11 @@ Narrow = Callable[[Any, Positions], Any]
 
 def all_failed(stream: Stream, dtype: Any) -> Array:
     return jnp.full(stream.shape, failed_value(dtype))
+
+
+def all_rejected(attempt: Attempt, stream: Stream, parameters: Any) -> Array:
+    """`all_failed`, in the type that the attempt gives."""
+    return all_failed(stream, jax.eval_shape(attempt, stream, np.int32(0), parameters).dtype)
 
 
 def total(x: Array) -> Array:

@@ -1,0 +1,145 @@
+"""Run an elementwise JAX program inside a Pallas kernel for Mosaic GPU, on the devices that can.
+
+Mosaic GPU lacks some of JAX's operations, so those are written here in terms of the ones that it has.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+from jaxvariates.jaxtools.program import all_steps, bind
+
+
+def _floor(x: Array) -> Array:
+    nearest = lax.round(x, lax.RoundingMethod.TO_NEAREST_EVEN)
+    return jnp.where(nearest > x, nearest - 1, nearest)
+
+
+def _integer_pow(x: Array, y: int) -> Array:
+    return x if y == 1 else lax.integer_pow(x, y) if y > 0 else 1 / _integer_pow(x, -y)
+
+
+def _sqrt(x: Array, **_: Any) -> Array:
+    """One step of Newton's method removes the error of the reciprocal root."""
+    inverse = lax.rsqrt(x)
+    root = x * inverse
+    return jnp.where((x == 0) | (x == np.inf), x, root + 0.5 * inverse * (x - root * root))
+
+
+def _any(x: Array, **_: Any) -> Array:
+    return jnp.max(x.astype(jnp.int32)) > 0
+
+
+_STAND_INS: dict[str, Callable] = {
+    "floor": _floor,
+    "integer_pow": _integer_pow,
+    "reduce_or": _any,
+    "reduce_and": lambda x, **_: ~_any(~x),
+    "reduce_precision": lambda x, **_: x,  # It only steers XLA's fusion.
+    "stop_gradient": lambda x: x,
+    "platform_index": lambda platforms: np.int32(_cuda_branch(platforms)),
+}
+if jax.__version_info__ < (0, 11):
+    _STAND_INS["sqrt"] = _sqrt
+_CALLS = "jit", "custom_jvp_call", "custom_vmap_call"
+_NATIVE = """abs add and bitcast_convert_type broadcast_in_dim clamp cond convert_element_type div eq exp ge gt
+    le log lt max min mul ne neg not or round rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sqrt square sub xor"""
+_SUPPORTED = {*_NATIVE.split(), *_STAND_INS, *_CALLS}
+
+
+def _cuda_branch(platforms: Sequence) -> int:
+    return next(i for i, names in enumerate(platforms) if names is None or "cuda" in names)
+
+
+def missing_operations(program: core.ClosedJaxpr) -> set[str]:
+    """The operations of a program that `evaluate` cannot put in a kernel."""
+    return {step.primitive.name for step in all_steps(program.jaxpr)} - _SUPPORTED
+
+
+def evaluate(program: core.ClosedJaxpr, spread: Callable[[Any], Array], *inputs: Any) -> list:
+    """Run a program with its calls inlined, and with the operations that Mosaic GPU has.
+
+    Its arrays are scalars, or have one entry for each thread. `spread` turns the first kind into the second.
+    A plain broadcast would not do: selecting one makes Mosaic GPU forget that an integer is signed.
+    """
+    jaxpr = program.jaxpr
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*program.consts, *inputs), strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+    for step in jaxpr.eqns:
+        name, settings, operands = step.primitive.name, step.params, list(map(read, step.invars))
+        if name in _CALLS:
+            [inner] = (x for x in settings.values() if isinstance(x, core.ClosedJaxpr))
+            outputs = evaluate(inner, spread, *operands)
+        elif name == "cond" and (platforms := settings.get("branches_platforms")):
+            outputs = evaluate(settings["branches"][_cuda_branch(platforms)], spread, *operands[1:])
+        elif name == "cond":
+            branches = [partial(evaluate, branch, spread) for branch in settings["branches"]]
+            outputs = lax.switch(operands[0], branches, *operands[1:])
+        elif name == "broadcast_in_dim" and settings["shape"]:
+            outputs = [spread(operands[0])]
+        elif name in _STAND_INS:
+            outputs = [_STAND_INS[name](*operands, **settings)]
+        else:
+            outputs = bind(step, operands)
+        values.update(zip(step.outvars, outputs, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+# `lax.platform_dependent` knows only the platform. A kernel also needs a recent GPU, cannot be split among
+# devices by the compiler, and is not stable enough to export. All that is known when a program is lowered.
+_CHOICE = core.Primitive("jaxvariates_kernel_or_xla")
+_CHOICE.multiple_results = True
+
+
+def kernel_or_xla(kernel: Callable[[], Array], xla: Callable[[], Array]) -> Array:
+    """Two ways to one array, which has no derivative. Both are traced, and one is lowered."""
+    first, second = jax.make_jaxpr(kernel)(), jax.make_jaxpr(xla)()
+
+    def of_operands(program: core.ClosedJaxpr, start: int) -> core.ClosedJaxpr:
+        def run(*operands: Array) -> list:
+            return jax.core.eval_jaxpr(program.jaxpr, operands[start : start + len(program.consts)])
+
+        return jax.make_jaxpr(run)(*first.consts, *second.consts)
+
+    programs = {"kernel": of_operands(first, 0), "xla": of_operands(second, len(first.consts))}
+    return _CHOICE.bind(*first.consts, *second.consts, **programs)[0]
+
+
+def _in_xla(*operands: Array, kernel: core.ClosedJaxpr, xla: core.ClosedJaxpr) -> list:
+    return core.jaxpr_as_fun(xla)(*operands)
+
+
+def _lower_for_cuda(context: Any, *operands: Any, kernel: core.ClosedJaxpr, xla: core.ClosedJaxpr) -> Any:
+    module = context.module_context
+    axes = module.axis_context
+    if hasattr(axes, "manual_axes"):  # Within `shard_map`.
+        is_on_one_device = all(size == 1 for name, size in axes.mesh.shape.items() if name not in axes.manual_axes)
+    else:
+        is_on_one_device = axes.num_devices == 1
+    # A machine with no GPU is taken to compile for a recent one.
+    is_recent = float(getattr(jax.devices()[0], "compute_capability", 9)) >= 9
+    fits = is_on_one_device and is_recent and not module.lowering_parameters.for_export
+    return mlir.lower_fun(core.jaxpr_as_fun(kernel if fits else xla))(context, *operands)
+
+
+def _batched(operands: Sequence, axes: Sequence, **programs: Any) -> tuple[list, list]:
+    """The samplers that matter turn `vmap` into a larger array before they get here."""
+    return jax.vmap(lambda *xs: _in_xla(*xs, **programs), tuple(axes))(*operands), [0]
+
+
+_CHOICE.def_impl(_in_xla)
+_CHOICE.def_abstract_eval(lambda *types, kernel, xla: xla.out_avals)
+mlir.register_lowering(_CHOICE, mlir.lower_fun(_in_xla))
+mlir.register_lowering(_CHOICE, _lower_for_cuda, platform="cuda")
+batching.primitive_batchers[_CHOICE] = _batched
