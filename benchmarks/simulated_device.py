@@ -67,6 +67,8 @@ class _Device(NamedTuple):
             return self._while(inputs, counts, **settings)
         if name == "scan":
             return self._scan(step, inputs, counts)
+        if name == "jaxvariates_kernel_or_xla":
+            return settings["kernel"](*map(jnp.asarray, inputs)), counts
         if name == "random_gamma":  # JAX's own, whose loops appear only when it is lowered.
             loops = jax.make_jaxpr(lambda *xs: step.primitive.impl(*xs, use_vmap=True, **settings))(*inputs)
             return self.run(loops, inputs, counts)

@@ -21,7 +21,6 @@ from jax import Array
 from jaxvariates.algorithms.sequential_search import MEAN_LIMIT, Recurrence
 from jaxvariates.engine.batching import positionwise
 from jaxvariates.engine.cpu_schedule import GATHER_ABOVE
-from jaxvariates.engine.kernel_schedule import in_kernel
 from jaxvariates.engine.rejection_loop import planned, resume
 from jaxvariates.engine.rounds import all_failed
 from jaxvariates.engine.stream import Stream
@@ -115,10 +114,7 @@ def search_or_reject(
             found = jnp.where(has_failed(found), searched(1, stream.fold(np.int32(1)), own[1:]), found)
         return jnp.where(own[0], found, proposed)
 
-    def on_accelerator(stream: Stream) -> Array:
-        return in_kernel(any_round, stream, own, lambda: planned(proposal, stream, own, _REJECTION, bypass))
-
-    return stream.by_platform(on_cpu, on_accelerator)
+    return stream.by_platform(on_cpu, lambda stream: planned(proposal, stream, own, _REJECTION, bypass))
 
 
 def _poisson_recurrence(rate: Array) -> Recurrence:

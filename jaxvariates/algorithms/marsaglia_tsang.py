@@ -80,18 +80,14 @@ def _attempt(stream: Stream, _: Array, d: Array) -> Array:
     return jnp.where(sure | (u.p < exp(3 * (d * remainder))), value, jnp.nan)
 
 
-@positionwise
-def _core(stream: Stream, a: Array) -> Array:
-    return retry(_attempt, stream, jnp.where(a < 1, a + 2 / 3, a - 1 / 3), _REJECTION, _squeeze)
-
-
 def _log_root(stream: Stream, a: Array) -> Array:
     return jnp.maximum(stream.uniform(a.dtype).log_p / a, -0.25 * huge(a))
 
 
 @positionwise
-def _log_factor(stream: Stream, a: Array) -> Array:
-    return where_needed(a < 1, lambda: _log_root(stream, a), jnp.zeros(stream.shape, a.dtype))
+def _core_and_log_factor(stream: Stream, a: Array) -> tuple[Array, Array]:
+    core = retry(_attempt, stream.child(0), jnp.where(a < 1, a + 2 / 3, a - 1 / 3), _REJECTION, _squeeze)
+    return core, where_needed(a < 1, lambda: _log_root(stream.child(1), a), jnp.zeros(stream.shape, a.dtype))
 
 
 @positionwise
@@ -121,8 +117,8 @@ def _with_derivative(a: Array, core: Array, log_factor: Array) -> Array:
 
 
 def standard_gamma(stream: Stream, a: Array) -> GammaVariate:
-    core = _core(stream.child(0), a)
-    log_factor = _with_derivative(a, core, _log_factor(stream.child(1), a))
+    core, log_factor = _core_and_log_factor(stream, a)
+    log_factor = _with_derivative(a, core, log_factor)
     plain = core * exp(log_factor)
     fixed = lax.stop_gradient(plain)
     value = with_derivative_of(

@@ -20,8 +20,7 @@ from jaxvariates.numerics.elementary import divide
 from jaxvariates.numerics.rounding import add
 from jaxvariates.numerics.urn import Urn
 
-# From 0.27 to 0.68 of the proposals are rejected. Planning for the worst would waste work on most urns, and
-# a plan for this share finishes the worst in two goes.
+# The greatest share of proposals that is rejected. For a large urn it is 0.27.
 _REJECTION = 0.7
 
 

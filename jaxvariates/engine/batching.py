@@ -2,31 +2,33 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvariates.engine.kernel_schedule import in_kernel
 from jaxvariates.engine.layout import is_slow_odd
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import with_rank
 from jaxvariates.jaxtools.tracing import numpy_promotion
 
 
-def positionwise(function: Callable[..., Array]) -> Callable[..., Array]:
+def positionwise(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark function(stream, *arrays) as position-wise and free of derivatives.
 
     Under `vmap` it then runs once on the larger array, so stragglers are still gathered and
-    unused regimes still skipped.
+    unused regimes still skipped. On a GPU, the whole of it may become one kernel.
     """
 
     @jax.custom_batching.custom_vmap
     @numpy_promotion
-    def batchable(stream: Stream, *arrays: Array) -> Array:
-        return function(stream, *arrays)
+    def batchable(stream: Stream, *arrays: Array) -> Any:
+        return in_kernel(function, stream, *arrays)
 
     @batchable.def_vmap
-    def merge_axis(size: int, batched: list, stream: Stream, *arrays: Array) -> tuple[Array, bool]:
+    def merge_axis(size: int, batched: list, stream: Stream, *arrays: Array) -> tuple[Any, Any]:
         # Only a long last axis vectorises on a CPU.
         axis = len(stream.shape) if stream.shape and stream.shape[-1] < min(size, 32) else 0
         spare = int(is_slow_odd((size, *stream.shape)) and size > 1)
@@ -40,11 +42,12 @@ def positionwise(function: Callable[..., Array]) -> Callable[..., Array]:
 
         lifted, *rest = jax.tree.map(lift, [stream, *arrays], list(batched))
         index = lift(stream.indices(), False) if stream.index is None else lifted.index
-        x = jnp.moveaxis(batchable(lifted.replace(index=index, shape=shape), *rest), axis, 0)
-        return (x[:size] if spare else x), True
+        results = batchable(lifted.replace(index=index, shape=shape), *rest)
+        results = jax.tree.map(lambda x: jnp.moveaxis(x, axis, 0)[:size], results)
+        return results, jax.tree.map(lambda _: True, results)
 
     @functools.wraps(function)
-    def call(stream: Stream, *arrays: Array) -> Array:
+    def call(stream: Stream, *arrays: Array) -> Any:
         fixed = (with_rank(lax.stop_gradient(jnp.asarray(x)), len(stream.shape)) for x in arrays)
         return batchable(stream, *fixed)
 

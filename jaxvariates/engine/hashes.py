@@ -27,7 +27,7 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> Wide:
         for count in _ROTATIONS[(group - 1) % 2]:
             x = x + y
             y = rotate(y, count) ^ x
-        x, y = x + keys[group % 3], y + keys[(group + 1) % 3] + np.uint32(group)
+        x, y = x + keys[group % 3], y + (keys[(group + 1) % 3] + np.uint32(group))
     return Wide(x, y)
 
 

@@ -12,7 +12,6 @@ from jax import Array
 from jaxvariates.engine import accelerator_schedule, cpu_schedule
 from jaxvariates.engine.accelerator_schedule import Bypass
 from jaxvariates.engine.cpu_schedule import GATHER_ABOVE
-from jaxvariates.engine.kernel_schedule import in_kernel
 from jaxvariates.engine.rounds import Attempt, Narrow, advance, all_rejected
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.groups import gather
@@ -47,10 +46,7 @@ def retry(
             values = advance(attempt, stream, parameters, np.int32(number), values)
         return resume(attempt, stream, parameters, values, whole_rounds)
 
-    def on_accelerator(stream: Stream) -> Array:
-        return in_kernel(attempt, stream, parameters, lambda: planned(attempt, stream, parameters, rejection))
-
-    return stream.by_platform(on_cpu, on_accelerator)
+    return stream.by_platform(on_cpu, lambda stream: planned(attempt, stream, parameters, rejection))
 
 
 def planned(

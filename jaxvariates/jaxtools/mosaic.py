@@ -12,9 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 
+from jaxvariates.jaxtools.dtypes import is_integer
 from jaxvariates.jaxtools.program import all_steps, bind
+
+# The threads in a block: the fewest that Mosaic GPU allows, since a block waits for its slowest thread.
+BLOCK = 128
 
 
 def _floor(x: Array) -> Array:
@@ -33,11 +37,19 @@ def _sqrt(x: Array, **_: Any) -> Array:
     return jnp.where((x == 0) | (x == np.inf), x, root + 0.5 * inverse * (x - root * root))
 
 
+def reinterpret(x: Array, new_dtype: Any) -> Array:
+    """The same bits as another type. Mosaic GPU's own cast leaves an integer as signed as it was."""
+    if is_integer(x) and is_integer(new_dtype):
+        return lax.convert_element_type(x, new_dtype)
+    return lax.bitcast_convert_type(x, new_dtype)
+
+
 def _any(x: Array, **_: Any) -> Array:
     return jnp.max(x.astype(jnp.int32)) > 0
 
 
 _STAND_INS: dict[str, Callable] = {
+    "bitcast_convert_type": reinterpret,
     "floor": _floor,
     "integer_pow": _integer_pow,
     "reduce_or": _any,
@@ -49,9 +61,9 @@ _STAND_INS: dict[str, Callable] = {
 if jax.__version_info__ < (0, 11):
     _STAND_INS["sqrt"] = _sqrt
 _CALLS = "jit", "custom_jvp_call", "custom_vmap_call"
-_NATIVE = """abs add and bitcast_convert_type broadcast_in_dim clamp cond convert_element_type div eq exp ge gt
-    le log lt max min mul ne neg not or round rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sqrt square sub xor"""
+_NATIVE = """abs add and broadcast_in_dim clamp cond convert_element_type div eq exp ge gt
+    le log lt max min mul ne neg not or round reduce_sum rsqrt select_n shift_left shift_right_arithmetic
+    shift_right_logical sqrt square sub while xor"""
 _SUPPORTED = {*_NATIVE.split(), *_STAND_INS, *_CALLS}
 
 
@@ -59,9 +71,21 @@ def _cuda_branch(platforms: Sequence) -> int:
     return next(i for i, names in enumerate(platforms) if names is None or "cuda" in names)
 
 
-def missing_operations(program: core.ClosedJaxpr) -> set[str]:
-    """The operations of a program that `evaluate` cannot put in a kernel."""
-    return {step.primitive.name for step in all_steps(program.jaxpr)} - _SUPPORTED
+def can_evaluate(program: core.ClosedJaxpr) -> bool:
+    """Whether a program is made of operations that `evaluate` knows, on scalars and on blocks."""
+    return not program.consts and all(
+        step.primitive.name in _SUPPORTED and all(x.aval.shape in ((), (1,), (BLOCK,)) for x in step.outvars)
+        for step in all_steps(program.jaxpr)
+    )
+
+
+def _while(spread: Callable, operands: list, *, cond_jaxpr: Any, body_jaxpr: Any, **counts: int) -> list:
+    first, second = counts["cond_nconsts"], counts["cond_nconsts"] + counts["body_nconsts"]
+    return lax.while_loop(
+        lambda state: evaluate(cond_jaxpr, spread, *operands[:first], *state)[0],
+        lambda state: evaluate(body_jaxpr, spread, *operands[first:second], *state),
+        operands[second:],
+    )
 
 
 def evaluate(program: core.ClosedJaxpr, spread: Callable[[Any], Array], *inputs: Any) -> list:
@@ -86,6 +110,8 @@ def evaluate(program: core.ClosedJaxpr, spread: Callable[[Any], Array], *inputs:
         elif name == "cond":
             branches = [partial(evaluate, branch, spread) for branch in settings["branches"]]
             outputs = lax.switch(operands[0], branches, *operands[1:])
+        elif name == "while":
+            outputs = _while(spread, operands, **settings)
         elif name == "broadcast_in_dim" and settings["shape"]:
             outputs = [spread(operands[0])]
         elif name in _STAND_INS:
@@ -102,25 +128,18 @@ _CHOICE = core.Primitive("jaxvariates_kernel_or_xla")
 _CHOICE.multiple_results = True
 
 
-def kernel_or_xla(kernel: Callable[[], Array], xla: Callable[[], Array]) -> Array:
-    """Two ways to one array, which has no derivative. Both are traced, and one is lowered."""
-    first, second = jax.make_jaxpr(kernel)(), jax.make_jaxpr(xla)()
-
-    def of_operands(program: core.ClosedJaxpr, start: int) -> core.ClosedJaxpr:
-        def run(*operands: Array) -> list:
-            return jax.core.eval_jaxpr(program.jaxpr, operands[start : start + len(program.consts)])
-
-        return jax.make_jaxpr(run)(*first.consts, *second.consts)
-
-    programs = {"kernel": of_operands(first, 0), "xla": of_operands(second, len(first.consts))}
-    return _CHOICE.bind(*first.consts, *second.consts, **programs)[0]
+def kernel_or_xla(kernel: Callable[..., list], xla: Callable[..., Any], *arguments: Any) -> Any:
+    """xla(*arguments), or the same from a kernel that takes and gives leaves. It has no derivative."""
+    program, like = jax.make_jaxpr(xla, return_shape=True)(*arguments)
+    results = _CHOICE.bind(*jax.tree.leaves(arguments), kernel=kernel, xla=program)
+    return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
-def _in_xla(*operands: Array, kernel: core.ClosedJaxpr, xla: core.ClosedJaxpr) -> list:
+def _in_xla(*operands: Array, kernel: Callable, xla: core.ClosedJaxpr) -> list:
     return core.jaxpr_as_fun(xla)(*operands)
 
 
-def _lower_for_cuda(context: Any, *operands: Any, kernel: core.ClosedJaxpr, xla: core.ClosedJaxpr) -> Any:
+def _lower_for_cuda(context: Any, *operands: Any, kernel: Callable, xla: core.ClosedJaxpr) -> Any:
     module = context.module_context
     axes = module.axis_context
     if hasattr(axes, "manual_axes"):  # Within `shard_map`.
@@ -130,16 +149,10 @@ def _lower_for_cuda(context: Any, *operands: Any, kernel: core.ClosedJaxpr, xla:
     # A machine with no GPU is taken to compile for a recent one.
     is_recent = float(getattr(jax.devices()[0], "compute_capability", 9)) >= 9
     fits = is_on_one_device and is_recent and not module.lowering_parameters.for_export
-    return mlir.lower_fun(core.jaxpr_as_fun(kernel if fits else xla))(context, *operands)
-
-
-def _batched(operands: Sequence, axes: Sequence, **programs: Any) -> tuple[list, list]:
-    """The samplers that matter turn `vmap` into a larger array before they get here."""
-    return jax.vmap(lambda *xs: _in_xla(*xs, **programs), tuple(axes))(*operands), [0]
+    return mlir.lower_fun(kernel if fits else core.jaxpr_as_fun(xla))(context, *operands)
 
 
 _CHOICE.def_impl(_in_xla)
 _CHOICE.def_abstract_eval(lambda *types, kernel, xla: xla.out_avals)
 mlir.register_lowering(_CHOICE, mlir.lower_fun(_in_xla))
 mlir.register_lowering(_CHOICE, _lower_for_cuda, platform="cuda")
-batching.primitive_batchers[_CHOICE] = _batched
