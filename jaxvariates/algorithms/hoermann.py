@@ -12,13 +12,13 @@ Statistical Computation and Simulation 46, 101-110, 1993. The constants of the h
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvariates.algorithms.sequential_search import MEAN_LIMIT, Recurrence
+from jaxvariates.engine.accelerator_schedule import SMALL
 from jaxvariates.engine.batching import positionwise
 from jaxvariates.engine.cpu_schedule import GATHER_ABOVE
 from jaxvariates.engine.rejection_loop import planned, resume
@@ -105,16 +105,18 @@ def search_or_reject(
         values = or_proposed(small, partial(searched, 0, first, parameters), first, own)
         return resume(later_round, stream, own, values, 1)
 
-    def proposal(stream: Stream, _: Array, own: tuple) -> Array:
-        return propose(stream.pair(dtype), *own[1:])
+    def proposal(stream: Stream, _: Array, parameters: tuple) -> Array:
+        return propose(stream.pair(dtype), *parameters)
 
-    def bypass(stream: Stream, own: tuple, proposed: Array, final: bool) -> Array:
-        found = searched(0, stream.fold(np.int32(0)), own[1:])
-        if final:
-            found = jnp.where(has_failed(found), searched(1, stream.fold(np.int32(1)), own[1:]), found)
-        return jnp.where(own[0], found, proposed)
+    def on_accelerator(stream: Stream) -> Array:
+        def search() -> Array:
+            below, above = (searched(k, stream.fold(np.int32(k)), parameters) for k in (0, 1))
+            return jnp.where(has_failed(below), above, below)
 
-    return stream.by_platform(on_cpu, lambda stream: planned(proposal, stream, own, _REJECTION, bypass))
+        values = where_needed(small, search, all_failed(stream, count_dtype()), costly=stream.size > SMALL)
+        return planned(proposal, stream, parameters, values, _REJECTION)
+
+    return stream.by_platform(on_cpu, on_accelerator)
 
 
 def _poisson_recurrence(rate: Array) -> Recurrence:

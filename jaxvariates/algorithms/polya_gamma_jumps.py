@@ -17,7 +17,6 @@ from __future__ import annotations
 
 import functools
 import math
-from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,6 +24,7 @@ from jax import Array
 from jaxvariates.algorithms.hoermann import draw_poisson
 from jaxvariates.algorithms.marsaglia_tsang import standard_gamma
 from jaxvariates.algorithms.michael_schucany_haas import two_roots_inverse_gaussian
+from jaxvariates.engine.accelerator_schedule import SMALL
 from jaxvariates.engine.batching import positionwise
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
@@ -40,7 +40,7 @@ _MOST_JUMPS = 16
 # In float32 and float64: with more jumps, so many gamma terms are drawn if z is below this. Above it, the
 # whole law is that close to an inverse Gaussian.
 _TERMS, _TERMS_BELOW = (3, 20), (7.0, 11.5)
-# They are drawn so many at a time, since each draw makes an accelerator wait.
+# They are drawn so many at a time, to launch fewer kernels on an accelerator.
 _TERMS_TOGETHER = 3, 4
 # The series for the other terms' cumulants then reaches rounding.
 _SERIES_TERMS = 22
@@ -105,21 +105,20 @@ def _jump(stream: Stream, rate: Array) -> Array:
 
 
 def _add_jumps(stream: Stream, total: Array, count: Array, rate: Array) -> Array:
-    def add(first: int, turn: Array, total: Array) -> Array:
-        return total + jnp.where(first + turn < count, _jump(stream.fold(first + turn), rate), 0)
+    def jump(stream: Stream, number: Array) -> Array:
+        return jnp.where(number < count, _jump(stream.fold(number), rate), 0)
 
-    def on_cpu(_: Stream) -> Array:
-        return fori_loop(jnp.max(count, initial=0).astype(jnp.int32), partial(add, 0), total)
+    def on_cpu(stream: Stream) -> Array:
+        most = jnp.max(count, initial=0).astype(jnp.int32)
+        return fori_loop(most, lambda number, total: total + jump(stream, number), total)
 
-    def on_accelerator(_: Stream) -> Array:
-        """Loops of fixed length need no word from the host."""
-        few = fori_loop(_FEW_JUMPS, partial(add, 0), total)
-        return where_needed(
-            count > _FEW_JUMPS,
-            lambda: fori_loop(_ALL_JUMPS - _FEW_JUMPS, partial(add, _FEW_JUMPS), few),
-            few,
-            costly=True,
-        )
+    def at_once(first: int, stop: int) -> Array:
+        numbers = trailing(jnp.arange(first, stop, dtype=jnp.int32), len(stream.shape))
+        return jnp.sum(jump(stream.repeated(stop - first), numbers), axis=0)
+
+    def on_accelerator(stream: Stream) -> Array:
+        few, is_large = total + at_once(0, _FEW_JUMPS), stream.size > SMALL
+        return where_needed(count > _FEW_JUMPS, lambda: few + at_once(_FEW_JUMPS, _ALL_JUMPS), few, is_large)
 
     return stream.by_platform(on_cpu, on_accelerator)
 

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxvariates.engine.block import MAX_POSITIONS
 from jaxvariates.jaxtools.arrays import Shape
-from jaxvariates.jaxtools.dtypes import is_float, is_integer
+from jaxvariates.jaxtools.dtypes import is_float, is_integer, is_subtype
 from jaxvariates.jaxtools.tracing import flag, is_staging, is_symbolic, is_traced
 from jaxvariates.numerics import wide
 from jaxvariates.numerics.wide import Wide
@@ -22,7 +22,7 @@ _MOST_PIECES = 64
 
 def check_key(key: Any) -> Array:
     dtype = getattr(key, "dtype", None)
-    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    typed = dtype is not None and is_subtype(dtype, jax.dtypes.prng_key)
     if not typed and not (dtype == np.uint32 and key.shape[-1:] in ((2,), (4,))):
         seed = isinstance(key, int) or (dtype is not None and key.shape == () and is_integer(dtype))
         advice = "Make one from the seed with jax.random.key(seed)." if seed else "The key comes first."
@@ -45,6 +45,9 @@ def consumed(key: Array) -> Array:
 
 
 def check_shape(shape: Any) -> Shape:
+    lengths = shape if type(shape) is tuple else (shape,)
+    if all(type(length) is int and length >= 0 for length in lengths):
+        return lengths
     if is_traced(shape):
         raise TypeError(
             "shape must be static, but it is traced. Mark it with jax.jit's static_argnums, or draw "

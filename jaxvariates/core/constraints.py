@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -85,8 +85,7 @@ def as_array(value: Any, owner: str, name: str) -> Array:
         array = np.asarray(value)
         if array.dtype == object and array.size and all(isinstance(x, int | float) for x in array.flat):
             array = array.astype(np.float64)
-    numeric = any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_))
-    if not numeric:
+    if not (is_float(array) or is_integer(array) or array.dtype == np.bool_):
         raise TypeError(f"{owner}: {name} must be a real number or an array of them, but got {value!r}.")
     return array
 
@@ -133,6 +132,11 @@ def checked(
 
     A large one is checked on its device, unless it is `trusted`, and is copied only to name a bad value.
     """
+    is_plain = (
+        type(value) in (int, float) and abs(value) < 2**53 and not (constraint.rank or constraint.integer)
+    )
+    if is_plain and constraint.holds(number := np.array(value, dtype)):  # A short cut for the usual case.
+        return cast(Array, number)
     array = as_array(value, owner, name)
     if array.ndim < constraint.rank or 0 in array.shape[array.ndim - constraint.rank :]:
         form = "a vector" if constraint.rank == 1 else "a matrix"

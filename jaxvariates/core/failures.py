@@ -104,9 +104,9 @@ def _cause(dist: Distribution, function: str, argument: Any) -> str:
 
 
 def check_result(dist: Distribution, result: Array, function: str, argument: Real = 0.0) -> Array:
-    can_fail = any(function in part._fails_in for part in _fallible_parts(dist))
-    shows_failure = is_float(result) or jnp.issubdtype(result.dtype, jnp.signedinteger)
-    if not (can_fail and shows_failure) or is_traced((result, argument)):
+    if not any(function in part._fails_in for part in _fallible_parts(dist)) or is_traced((result, argument)):
+        return result
+    if not (is_float(result) or jnp.issubdtype(result.dtype, jnp.signedinteger)):
         return result
     excused = ~jnp.isfinite(argument) if dist.event_shape else jnp.isnan(argument)
     if concrete(jnp.any(has_failed(result)) & ~jnp.any(excused)):

@@ -1,24 +1,23 @@
 """The rejection loop in XLA on a GPU or TPU, where each test of a loop makes the device wait for the host.
 
 A kernel launch there costs as much as 200,000 attempts, and a wait as much as a million. So a small sample
-tries many rounds at once, and keeps the first that it accepts. A large one runs a few rounds everywhere,
-gathers the positions that are left, and treats those as a small sample.
+tries many rounds at once, and keeps the first that it accepts. A large one runs rounds everywhere until few
+positions are left, gathers those, and treats them as a small sample.
 """
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvariates.engine.compaction import Selection, pack, select_by_search
-from jaxvariates.engine.rounds import Attempt, Narrow, Tally, advance, all_rejected
+from jaxvariates.engine.compaction import pack, select_by_search
+from jaxvariates.engine.rounds import BUILT_IN_ROUNDS, Attempt, Narrow, Tally
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
-from jaxvariates.jaxtools.control import fori_loop, traced_once, while_loop
+from jaxvariates.jaxtools.control import while_loop
 from jaxvariates.jaxtools.dtypes import fail_unless, has_failed
 from jaxvariates.jaxtools.fusion import keep_in_loop
 from jaxvariates.jaxtools.groups import Groups, Positions, gather
@@ -26,117 +25,88 @@ from jaxvariates.jaxtools.groups import Groups, Positions, gather
 # The greatest chance that the planned rounds leave any position of a sample failed.
 FAILURE_CHANCE = 2.0**-64
 # A built-in sampler never waits for up to this many positions, or for as many as this many attempts serve.
-# Those take about as long as the kernels that gathering would launch.
-_SMALL, _ATTEMPTS_AT_ONCE = 2**16, 2**23
-# A user's target may be far more costly, so it counts as small only up to this size.
-_SMALL_FOR_USERS = 2**13
-# A user's target gets this many rounds at once, and between two waits this many at every position.
-_USERS_AT_ONCE, _USERS_IN_TURN = 32, 4
-
-# bypass(stream, parameters, values, final) replaces the values at positions that are drawn without
-# rejection. Unless the pass is final, it may leave a few of them failed.
-Bypass = Callable[[Stream, Any, Array, bool], Array]
+# Those take about as long as the kernels and waits of gathering would.
+SMALL, _ATTEMPTS_AT_ONCE = 2**16, 2**23
+# Between two waits, a loop makes at least this many attempts, unless they would be over this many rounds.
+_ATTEMPTS_IN_A_STEP, _ROUNDS_IN_A_STEP = 2**18, 32
 
 
-def planned_rounds(size: int, rejection: float, chance: float = FAILURE_CHANCE) -> int:
-    """So many rounds leave any position failed with at most this chance, even if they share their bits."""
-    return math.ceil(math.log(chance / size) / math.log(rejection))
+def planned_rounds(size: int, rejection: float) -> int:
+    """So many rounds leave any position failed with at most `FAILURE_CHANCE`, even if they share bits."""
+    return math.ceil(math.log(FAILURE_CHANCE / size) / math.log(rejection))
 
 
 class _Work(NamedTuple):
-    """Its two ways to run some rounds from `first` on give the same values."""
+    """Some positions, whose values are failed where rounds from `first` on are still to be tried."""
 
     attempt: Attempt
     stream: Stream
     parameters: Any
-    narrow: Narrow
+    values: Array
+    first: Array | int = 0
 
-    def at_once(self, rounds: int, first: Array | int, values: Array) -> Array:
-        """In one kernel."""
-        number = first + trailing(jnp.arange(rounds, dtype=jnp.int32), len(self.stream.shape))
-        stream = self.stream.repeated(rounds).fold(number)
+    def at_once(self, rounds: int) -> Array:
+        """The values after this many more rounds, which all run in one kernel."""
+        number = self.first + trailing(jnp.arange(rounds, dtype=jnp.int32), len(self.stream.shape))
+        stream, values = self.stream.repeated(rounds).fold(number), self.values
         results = jnp.broadcast_to(self.attempt(stream, number, self.parameters), stream.shape)
-        # XLA would otherwise compile the attempt again for each row. Choosing by a reduction instead takes
-        # a kernel of its own, and two more stored arrays.
+        # Store the attempts. Otherwise XLA compiles the attempt again for each round. Choosing among them
+        # by a reduction would take a kernel of its own, and two more stored arrays.
         results = lax.optimization_barrier(results)
         for turn in range(rounds):
             values = lax.select(has_failed(values), lax.index_in_dim(results, turn, keepdims=False), values)
         return values
 
-    def in_turn(self, rounds: int, first: Array | int, values: Array) -> Array:
-        """One after another, so that the working arrays are those of one round."""
+    def repeated(self, max_rounds: int, spared: int = 0) -> "_Work":
+        """Run rounds until no group has more failed positions than are `spared`, or they are hopeless."""
+        size, groups = self.stream.size, Groups.of(self.stream.shape)
+        rounds = min(_ROUNDS_IN_A_STEP, -(-_ATTEMPTS_IN_A_STEP // size))
 
-        def one_round(turn: Array, values: Array) -> Array:
-            tied = jax.tree.map(lambda x: keep_in_loop(x, turn, self.stream.size), self.parameters)
-            return advance(self.attempt, self.stream, tied, first + turn, values)
+        def count_failed(values: Array) -> Array:
+            return jnp.sum(groups.split(has_failed(values)), axis=-1, dtype=jnp.int32)
 
-        return fori_loop(rounds, one_round, values)
+        def unfinished(state: tuple) -> Array:
+            first, _, left, tally = state
+            return jnp.any(left > spared) & tally.is_worth_going_on(first, max_rounds)
 
-    def take(self, positions: Positions) -> "_Work":
-        return self._replace(
-            stream=self.stream.take(positions), parameters=self.narrow(self.parameters, positions)
-        )
+        def step(state: tuple) -> tuple:
+            first, values, _, tally = state
+            tied = jax.tree.map(lambda x: keep_in_loop(x, first, size), self.parameters)
+            values = self._replace(parameters=tied, values=values, first=first).at_once(rounds)
+            left = count_failed(values)
+            tally = tally.after(jnp.int32(rounds), jnp.sum(left, dtype=jnp.float32))
+            return first + rounds, values, left, tally
+
+        left = count_failed(self.values)
+        start = jnp.int32(self.first), self.values, left, Tally.of(jnp.sum(left, dtype=jnp.float32))
+        first, values, *_ = while_loop(unfinished, step, start)
+        return self._replace(values=values, first=first)
 
 
-def _slots(groups: Groups, rounds: int) -> int:
-    """How many positions of a group to gather, so that these rounds of them cost one round everywhere."""
-    return -(-groups.members // rounds)
+def _finish_stragglers(
+    finish: Callable[[_Work], Array], work: _Work, narrow: Narrow, share: int, max_rounds: int
+) -> Array:
+    """Run rounds everywhere until at most one position in `share` is left, and give those to `finish`."""
+    groups = Groups.of(work.stream.shape)
+    slots = -(-groups.members // share)
+    attempt, stream, parameters, values, first = work.repeated(max_rounds, slots)
 
+    def gathered(positions: Positions) -> Array:
+        own = narrow(parameters, positions), gather(values, stream.shape, positions)
+        return finish(_Work(attempt, stream.take(positions), *own, first))
 
-def _stragglers(values: Array, rounds: int) -> Selection:
-    groups = Groups.of(values.shape)
-    return select_by_search(groups, pack(groups.split(has_failed(values))), _slots(groups, rounds), fused=True)
+    stragglers = select_by_search(groups, pack(groups.split(has_failed(values))), slots, fused=True)
+    return groups.join(stragglers.fill_chunk(gathered, jnp.int32(0), groups.split(values)))
 
 
 def plan(
-    attempt: Attempt, stream: Stream, parameters: Any, narrow: Narrow, rejection: float, bypass: Bypass | None
+    attempt: Attempt, stream: Stream, parameters: Any, narrow: Narrow, values: Array, rejection: float
 ) -> Array:
     """For an attempt that is never rejected with a higher probability than `rejection`."""
-    work, rounds = _Work(attempt, stream, parameters, narrow), planned_rounds(stream.size, rejection)
-
-    def one_pass(work: _Work, final: bool = True) -> Array:
-        values = all_rejected(attempt, work.stream, work.parameters)
-        if final:
-            values = work.at_once(rounds, 0, values)
-        else:  # These rounds are expected to fill at most half of the slots with stragglers.
-            values = work.in_turn(planned_rounds(rounds, rejection, 0.5), 0, values)
-        return bypass(work.stream, work.parameters, values, final) if bypass else values
-
-    if stream.size <= max(_SMALL, _ATTEMPTS_AT_ONCE // rounds):
-        return one_pass(work)
-    values = one_pass(work, final=False)
-    left = _stragglers(values, rounds)
-    fill = traced_once(partial(left.fill_chunk, lambda positions: one_pass(work.take(positions))))
-    # The first chunk comes before the loop, so that there is only one wait if it holds them all.
-    values = fill(jnp.int32(0), left.groups.split(values))
-    return left.groups.join(fori_loop(left.chunks - 1, lambda done, values: fill(done + 1, values), values))
-
-
-def _repeat(
-    run: Callable[..., Array], rounds: int, first: Array, values: Array, max_rounds: int, spared: int = 0
-) -> tuple[Array, Array]:
-    """Repeat run(rounds, first, values) until no group has more failed positions than are `spared`.
-
-    It also stops when they are hopeless. It gives the number of the next round, and the values.
-    """
-
-    @traced_once
-    def step(first: Array, values: Array) -> tuple[Array, Array, Array]:
-        values = run(rounds, first, values)
-        left = jnp.sum(Groups.of(values.shape).split(has_failed(values)), axis=-1, dtype=jnp.int32)
-        return first + rounds, values, left
-
-    def tallied(state: tuple) -> tuple:
-        first, values, left = step(*state[:2])
-        return first, values, left, state[3].after(jnp.int32(rounds), jnp.sum(left, dtype=jnp.float32))
-
-    def unfinished(state: tuple) -> Array:
-        first, _, left, tally = state
-        return jnp.any(left > spared) & tally.is_worth_going_on(first, max_rounds)
-
-    # The first step comes before the loop, so that there is only one wait if it suffices.
-    start = step(first, values)
-    return while_loop(unfinished, tallied, (*start, Tally.of(jnp.sum(start[2], dtype=jnp.float32))))[:2]
+    work, rounds = _Work(attempt, stream, parameters, values), planned_rounds(stream.size, rejection)
+    if stream.size <= max(SMALL, _ATTEMPTS_AT_ONCE // rounds):
+        return work.at_once(rounds)
+    return _finish_stragglers(lambda few: few.at_once(rounds), work, narrow, rounds, BUILT_IN_ROUNDS)
 
 
 def adapt(
@@ -147,15 +117,10 @@ def adapt(
     def bounded(stream: Stream, number: Array, parameters: Any) -> Array:
         return fail_unless(number < max_rounds, attempt(stream, number, parameters))
 
-    def finish(work: _Work, first: Array, values: Array) -> Array:
-        return _repeat(work.at_once, _USERS_AT_ONCE, first, values, max_rounds)[1]
+    def finish(work: _Work) -> Array:
+        return work.repeated(max_rounds).values
 
-    work, groups, zero = _Work(bounded, stream, parameters, narrow), Groups.of(stream.shape), jnp.int32(0)
-    if stream.size <= _SMALL_FOR_USERS:
-        return finish(work, zero, values)
-    first, values = _repeat(work.in_turn, _USERS_IN_TURN, zero, values, max_rounds, _slots(groups, _USERS_AT_ONCE))
-
-    def gathered(positions: Positions) -> Array:
-        return finish(work.take(positions), first, gather(values, stream.shape, positions))
-
-    return groups.join(_stragglers(values, _USERS_AT_ONCE).fill_chunk(gathered, zero, groups.split(values)))
+    work = _Work(bounded, stream, parameters, values)
+    if stream.size * _ROUNDS_IN_A_STEP <= _ATTEMPTS_IN_A_STEP:
+        return finish(work)
+    return _finish_stragglers(finish, work, narrow, _ROUNDS_IN_A_STEP, max_rounds)

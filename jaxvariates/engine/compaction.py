@@ -89,10 +89,6 @@ class Selection(NamedTuple):
     width: int
     most: Array
 
-    @property
-    def chunks(self) -> Array:
-        return lax.div(self.most + (self.width - 1), np.int32(self.width))
-
     def fill_chunk(self, compute: Compute, number: Array, values: Array) -> Array:
         """The grouped values, with the members of one chunk replaced."""
         groups, (members, spare) = self.groups, self.chunk(number * self.width)
@@ -101,7 +97,8 @@ class Selection(NamedTuple):
 
     def fill(self, compute: Compute, values: Array) -> Array:
         """The grouped values, with all these members replaced."""
-        return fori_loop(self.chunks, partial(self.fill_chunk, compute), values)
+        chunks = lax.div(self.most + (self.width - 1), np.int32(self.width))
+        return fori_loop(chunks, partial(self.fill_chunk, compute), values)
 
 
 def _greatest(counts: Array) -> Array:

@@ -26,7 +26,7 @@ from jaxvariates.jaxtools.fusion import keep_in_loop
 from jaxvariates.jaxtools.groups import Groups, Positions
 
 # Up to this size, gathering costs more than retrying every position.
-GATHER_ABOVE = 2048
+GATHER_ABOVE = 256
 # Once under one position in this many waits, running each chunk to its end costs less than gathering again.
 _FEW = 32
 # Gathering a position costs about as much as this many cheap proposals.

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxvariates.engine import accelerator_schedule, cpu_schedule
-from jaxvariates.engine.accelerator_schedule import Bypass
 from jaxvariates.engine.cpu_schedule import GATHER_ABOVE
 from jaxvariates.engine.rounds import Attempt, Narrow, advance, all_rejected
 from jaxvariates.engine.stream import Stream
@@ -46,14 +45,15 @@ def retry(
             values = advance(attempt, stream, parameters, np.int32(number), values)
         return resume(attempt, stream, parameters, values, whole_rounds)
 
-    return stream.by_platform(on_cpu, lambda stream: planned(attempt, stream, parameters, rejection))
+    def on_accelerator(stream: Stream) -> Array:
+        return planned(attempt, stream, parameters, all_rejected(attempt, stream, parameters), rejection)
+
+    return stream.by_platform(on_cpu, on_accelerator)
 
 
-def planned(
-    attempt: Attempt, stream: Stream, parameters: Any, rejection: float, bypass: Bypass | None = None
-) -> Array:
-    """`retry` in XLA on an accelerator."""
-    return accelerator_schedule.plan(attempt, stream, parameters, _narrow(stream), rejection, bypass)
+def planned(attempt: Attempt, stream: Stream, parameters: Any, values: Array, rejection: float) -> Array:
+    """`retry` in XLA on an accelerator, at the positions where `values` has failed."""
+    return accelerator_schedule.plan(attempt, stream, parameters, _narrow(stream), values, rejection)
 
 
 def resume(attempt: Attempt, stream: Stream, parameters: Any, values: Array, start: int) -> Array:

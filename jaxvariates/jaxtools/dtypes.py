@@ -1,5 +1,6 @@
 """Dtypes, their limits, and the value that stands for a failed draw in each."""
 
+import functools
 from typing import Any
 
 import jax
@@ -19,14 +20,18 @@ def real_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+# An eager call asks this a dozen times.
+is_subtype = functools.cache(jnp.issubdtype)
+
+
 def is_integer(x: Any) -> bool:
     """Whether an array or a dtype is of an integer type."""
-    return bool(jnp.issubdtype(getattr(x, "dtype", x), jnp.integer))
+    return is_subtype(getattr(x, "dtype", x), jnp.integer)
 
 
 def is_float(x: Any) -> bool:
     """Whether an array or a dtype is of a floating type."""
-    return bool(jnp.issubdtype(getattr(x, "dtype", x), jnp.floating))
+    return is_subtype(getattr(x, "dtype", x), jnp.floating)
 
 
 def by_width(x: Array | np.ndarray | np.dtype, single: Any, double: Any) -> Any:

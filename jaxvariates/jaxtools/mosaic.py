@@ -63,7 +63,7 @@ if jax.__version_info__ < (0, 11):
 _CALLS = "jit", "custom_jvp_call", "custom_vmap_call"
 _NATIVE = """abs add and broadcast_in_dim clamp cond convert_element_type div eq exp ge gt
     le log lt max min mul ne neg not or round reduce_sum rsqrt select_n shift_left shift_right_arithmetic
-    shift_right_logical sqrt square sub while xor"""
+    shift_right_logical sign sqrt square sub while xor"""
 _SUPPORTED = {*_NATIVE.split(), *_STAND_INS, *_CALLS}
 
 
@@ -143,7 +143,9 @@ def _lower_for_cuda(context: Any, *operands: Any, kernel: Callable, xla: core.Cl
     module = context.module_context
     axes = module.axis_context
     if hasattr(axes, "manual_axes"):  # Within `shard_map`.
-        is_on_one_device = all(size == 1 for name, size in axes.mesh.shape.items() if name not in axes.manual_axes)
+        is_on_one_device = all(
+            size == 1 for name, size in axes.mesh.shape.items() if name not in axes.manual_axes
+        )
     else:
         is_on_one_device = axes.num_devices == 1
     # A machine with no GPU is taken to compile for a recent one.

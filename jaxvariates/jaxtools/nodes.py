@@ -84,15 +84,18 @@ def _is_node(value: Any) -> bool:
     return isinstance(value, Node)
 
 
+def _holds_leaves(value: Any) -> bool:
+    kinds = np.ndarray, Node, np.generic, float, jax.Array
+    return isinstance(value, kinds) or any(
+        isinstance(x, kinds) for x in jax.tree.leaves(value, is_leaf=_is_node)
+    )
+
+
 def freeze(node: NodeT) -> NodeT:
     """Sort a new node's attributes into leaves and static fields, and forbid any further change."""
-    fields, kinds = node.__dict__, (Node, jax.Array, np.ndarray, np.generic, float)
+    fields = node.__dict__
     fields.pop("_layout", None)
-    dynamic = tuple(
-        name
-        for name, value in fields.items()
-        if any(isinstance(leaf, kinds) for leaf in jax.tree.leaves(value, is_leaf=_is_node))
-    )
+    dynamic = tuple(name for name, value in fields.items() if _holds_leaves(value))
     if isinstance(node, Unbatched):
         fields["_ranks"] = tuple(tuple(map(np.ndim, jax.tree.leaves(fields[name]))) for name in dynamic)
     static = (
@@ -123,7 +126,8 @@ def with_fields(node: NodeT, /, **fields: Any) -> NodeT:
 def children(node: Node) -> Iterator[tuple[str, Any]]:
     """The nodes directly within this one, each with the name of its field."""
     for name, value in leaf_fields(node).items():
-        yield from ((name, x) for x in jax.tree.leaves(value, is_leaf=_is_node) if _is_node(x))
+        if not isinstance(value, np.ndarray):
+            yield from ((name, x) for x in jax.tree.leaves(value, is_leaf=_is_node) if _is_node(x))
 
 
 def _map_fields(node: NodeT, function: Callable[[Any], Any]) -> NodeT:
@@ -186,6 +190,8 @@ def batch_shapes(node: Node) -> list[Shape]:
 
 
 def _batch_shape(node: Node) -> Shape:
+    if all(isinstance(x, np.ndarray) and not x.ndim for x in leaf_fields(node).values()):
+        return ()
     shapes = set(batch_shapes(node)) - {()}
     return jnp.broadcast_shapes(*shapes) if shapes else ()
 
