@@ -8,7 +8,7 @@ from typing import Any
 import jax
 
 from benchmarks import families, methods, report
-from benchmarks.compiled_program import cost, h100
+from benchmarks.compiled_program import cost, h100s
 from benchmarks.simulated_device import simulated
 from benchmarks.timing import KEY, OURS, Contender
 
@@ -42,7 +42,7 @@ def _cells(contender: Contender, device: Any) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accelerator", description=__doc__)
     parser.add_argument("filter", nargs="?", default="", help="a regular expression for 'section: row'")
-    wanted, device, sections = parser.parse_args().filter, h100(), {}
+    wanted, device, sections = parser.parse_args().filter, h100s(), {}
     for row in (*families.rows(same_size=True), *methods.rows()):
         if row.section in SECTIONS and re.search(wanted, f"{row.section}: {row.name}", re.IGNORECASE):
             found = row.contenders()

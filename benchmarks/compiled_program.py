@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.experimental import topologies
+from jax.sharding import Mesh
 
 # An H100 SXM by NVIDIA's data sheet, in the fields of XLA's GpuTargetConfigProto.
 _H100 = {
@@ -33,12 +34,13 @@ _INSTRUCTION = re.compile(r"\s+(?:ROOT )?(%\S+) = (.*?) ([a-z\-]+)\((.*?)\)(.*)"
 _KERNELS = "fusion", "custom-call", "copy", "sort"
 
 
-def h100() -> Any:
+def h100s(count: int = 1) -> Mesh:
     jax.devices()  # Loads the plugin.
     fields = " ".join(f"{name}: {value}" for name, value in _H100.items())
     versions = "dnn_version_info { major: 9 } runtime_version { major: 13 }"
     target = f'gpu_device_info {{ {fields} }} platform_name: "CUDA" {versions}'
-    return topologies.get_topology_desc(platform="cuda", topology="1x1x1", target_config=target).devices[0]
+    found = topologies.get_topology_desc(platform="cuda", topology=f"1x1x{count}", target_config=target)
+    return Mesh(found.devices, ("devices",))
 
 
 class Cost(NamedTuple):
@@ -85,9 +87,13 @@ def launches(text: str) -> np.ndarray:
     return walk("ENTRY")
 
 
-def cost(function: Callable, arguments: tuple, device: Any) -> Cost:
-    there = jax.sharding.SingleDeviceSharding(device)
+def compiled(function: Callable, arguments: tuple, mesh: Mesh) -> Any:
+    there = jax.NamedSharding(mesh, jax.P())
     like = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), arguments)
-    program = jax.jit(function).lower(*like).compile()
+    return jax.jit(function).lower(*like).compile()
+
+
+def cost(function: Callable, arguments: tuple, mesh: Mesh) -> Cost:
+    program = compiled(function, arguments, mesh)
     memory = program.memory_analysis()
     return Cost(*launches(program.as_text()), memory.temp_size_in_bytes, memory.output_size_in_bytes)

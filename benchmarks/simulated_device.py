@@ -1,7 +1,7 @@
 """Run the branches that a GPU or TPU would take on the CPU, and count what they do. Nothing here is timed.
 
 The host waits for the device at each test of a `while_loop`, the last included, and at each `cond`. A loop
-of fixed length needs no wait.
+of fixed length needs no wait. A Pallas kernel runs in interpret mode, which needs JAX 0.11.2.
 """
 
 from collections.abc import Callable, Sequence
@@ -68,7 +68,10 @@ class _Device(NamedTuple):
         if name == "scan":
             return self._scan(step, inputs, counts)
         if name == "jaxvariates_kernel_or_xla":
-            return settings["kernel"](*map(jnp.asarray, inputs)), counts
+            from jax.experimental.pallas import mosaic_gpu  # Slow to import.
+
+            with mosaic_gpu.force_gpu_interpret_mode():
+                return settings["kernel"](*map(jnp.asarray, inputs)), counts
         if name == "random_gamma":  # JAX's own, whose loops appear only when it is lowered.
             loops = jax.make_jaxpr(lambda *xs: step.primitive.impl(*xs, use_vmap=True, **settings))(*inputs)
             return self.run(loops, inputs, counts)

@@ -56,6 +56,18 @@ def x64():
         yield
 
 
+@pytest.fixture
+def set_kernels(monkeypatch):
+    """The switch is read while tracing, so traces from before and after must be forgotten."""
+
+    def set_to(setting):
+        monkeypatch.setenv("JAXVARIATES_KERNELS", setting)
+        jax.clear_caches()
+
+    yield set_to
+    jax.clear_caches()
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Each compiled program maps memory, and a process may hold only so many mappings."""

@@ -65,3 +65,9 @@ def assert_same_draws(actual, desired):
         assert np.all(np.abs(actual - desired) <= 400 * eps * (np.abs(desired) + scale))
     else:
         np.testing.assert_array_equal(actual, desired)
+
+
+def assert_nearly_all_same(actual, desired):
+    """Rounding may flip a decision in one variate in a million."""
+    differ = ~np.isclose(actual, desired, rtol=1e-4, atol=1e-5 * np.median(np.abs(desired)))
+    assert actual.dtype == desired.dtype and differ.sum() <= 2

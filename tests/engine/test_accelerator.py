@@ -9,18 +9,12 @@ import jaxvariates as jv
 from benchmarks.simulated_device import simulated
 from jaxvariates.distributions.family import Family
 from tests.catalogue import CASES
-from tests.helpers import assert_same_draws, heavy, slow
+from tests.helpers import assert_nearly_all_same, assert_same_draws, heavy, slow
 
 LARGE = 2**20
 STEPS = np.arange(20.0)[None]
 NAMED = {name for name, value in vars(jv).items() if isinstance(value, type) and issubclass(value, Family)}
 FAMILIES = {name for name in CASES if name.partition("-")[0] in NAMED}
-
-
-def assert_nearly_all_same(actual, desired):
-    """Rounding may flip a decision in one variate in a million."""
-    differ = ~np.isclose(actual, desired, rtol=1e-4, atol=1e-5 * np.median(np.abs(desired)))
-    assert actual.dtype == desired.dtype and differ.sum() <= 2
 
 
 def rows(quick=(), heavier=()):
@@ -45,7 +39,7 @@ def test_a_small_sample(name, key):
     draw = lambda key, *p: case.make(*p).sample(key, 100)
     x, counts = simulated(draw)(key, *parameters)
     assert_same_draws(x, draw(key, *parameters))
-    assert counts.waits <= 3 or name not in FAMILIES
+    assert counts.waits == 0 or name not in FAMILIES
 
 
 @pytest.mark.parametrize(
