@@ -61,6 +61,9 @@ def assert_same_draws(actual, desired):
     assert actual.dtype == desired.dtype
     if actual.dtype.kind == "f":
         eps = np.finfo(actual.dtype).eps
+        infinite = np.isinf(desired)
+        np.testing.assert_array_equal(actual[infinite], desired[infinite])
+        actual, desired = np.where(infinite, 0, actual), np.where(infinite, 0, desired)
         scale = np.median(np.abs(desired), axis=0) if desired.size else 0
         assert np.all(np.abs(actual - desired) <= 400 * eps * (np.abs(desired) + scale))
     else:

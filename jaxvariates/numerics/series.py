@@ -40,7 +40,10 @@ def _plus_octaves(x: Array, octaves: Array) -> Array:
 
 def log(x: Array) -> Array:
     real, (integer, mantissa) = x.dtype.type, by_width(x, (np.int32, np.int32(23)), (np.int64, np.int64(52)))
-    bits = lax.bitcast_convert_type(x, integer)
+    # Nearly everything reads |x|. The LLVM in JAX 0.11 follows each path through plain arithmetic, and stops
+    # at an absolute value. Without one, it takes minutes over a hash, a logarithm and an exponential.
+    size = lax.abs(x)
+    bits = lax.bitcast_convert_type(size, integer)
     # x = 2^exponent (1 + f), with 1 + f in [sqrt(1/2), sqrt(2)).
     exponent = lax.shift_right_arithmetic(lax.sub(bits, real(math.sqrt(0.5)).view(integer)), mantissa)
     f = lax.sub(lax.bitcast_convert_type(lax.sub(bits, lax.shift_left(exponent, mantissa)), real), real(1))
@@ -49,9 +52,9 @@ def log(x: Array) -> Array:
     rest = _horner([1 / (2 * k + 3) for k in range(by_width(x, 4, 10))], lax.mul(s, s))
     value = lax.sub(f, lax.mul(s, lax.sub(f, lax.mul(lax.mul(lax.mul(real(2), s), s), rest))))
     value = _plus_octaves(value, lax.convert_element_type(lax.convert_element_type(exponent, np.int32), real))
-    small = lax.select(lax.ge(x, real(0)), lax.full_like(x, -np.inf), lax.mul(x, real(np.nan)))
-    ordinary = lax.bitwise_and(lax.ge(x, real(tiny(x))), lax.le(x, real(huge(x))))
-    return lax.select(ordinary, value, lax.select(lax.gt(x, real(1)), x, small))
+    value = lax.select(lax.ge(size, real(tiny(x))), value, lax.full_like(x, -np.inf))
+    value = lax.select(lax.le(size, real(huge(x))), value, size)
+    return lax.select(lax.ge(x, real(0)), value, lax.mul(size, real(np.nan)))
 
 
 def _clamped_with_octaves(x: Array) -> tuple[Array, Array]:

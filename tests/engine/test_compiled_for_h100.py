@@ -59,7 +59,7 @@ def test_nor_has_a_dirichlet_sample(set_kernels, key):
     assert count_kernels(compiled(draw, (key, np.ones(8, np.float32)), h100s()).as_text()) <= 20
 
 
-@pytest.mark.parametrize(("size", "shared"), [(10**6 + 3, False), (2**26, True), slow(1, True)])
+@pytest.mark.parametrize(("size", "shared"), [(10**6 + 3, True), (2**26, False), slow(1, True)])
 @pytest.mark.parametrize("name", ["Gamma", "Poisson", "Binomial"])
 def test_the_kernel_needs_at_most_three_more_around_it(name, size, shared, set_kernels):
     set_kernels("1")

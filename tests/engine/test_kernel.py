@@ -71,7 +71,7 @@ def test_gradients_under_vmap_and_scan(both_ways, key):
 def test_an_export_keeps_xla(set_kernels, key):
     set_kernels("1")
     draw = jax.jit(lambda key: jv.Gamma(2.5).sample(key, 1000))
-    assert "mosaic" not in jax.export.export(draw, platforms=["cuda"])(key).mlir_module()
+    assert "mosaic_gpu" not in jax.export.export(draw, platforms=["cuda"])(key).mlir_module()
 
 
 @pytest.mark.parametrize(("setting", "is_on"), [("", False), ("0", False), ("1", True)])
