@@ -1,17 +1,32 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# JAX 0.11.2 with its CUDA plugin gets an environment of its own, so that nothing else tries to load the plugin.
+# It compiles for a GPU without one, and needs PYTHON to be 3.12 or later.
+CUDA := JAX_PLATFORMS=cpu .venv-cuda/bin/python
 
-.PHONY: demo test test-heavy guard test-all lint docs notebooks wheel bench accelerator peers certify
+.PHONY: demo gpu test test-heavy test-cuda guard test-all lint docs notebooks wheel bench accelerator peers certify
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python -m jaxvariates $(ARGS)
+
+# A Python whose JAX sees an accelerator is used as it is. Otherwise this runs on the CPU, at small sizes.
+gpu:
+	if $(PYTHON) -c 'import jax; assert jax.default_backend() != "cpu"' 2>/dev/null; then python=$(PYTHON); \
+	else $(MAKE) $(VENV)/.has-test && python=$(BIN)/python; fi && \
+	$$python -m tests.device --minutes 60 && $$python -m benchmarks.device --minutes 60
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --compile-quickly --ignore tests/released $(ARGS)
 
 test-heavy: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --compile-quickly -m "heavy and not slow" $(ARGS)
+
+test-cuda: .venv-cuda/.has-cuda
+	$(CUDA) -m pytest -q -n 2 tests/released
+	$(CUDA) -m pytest -q -n 2 -m "kernel and not slow" tests/engine/test_kernel.py tests/engine/test_compiled_for_h100.py
+	$(CUDA) -m tests.device
+	$(CUDA) -m benchmarks.device --output build/device-benchmark
 
 guard: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 tests/released $(ARGS)
@@ -39,15 +54,18 @@ wheel: $(VENV)/.has-dev
 bench: $(VENV)/.has-plot
 	$(BIN)/python -m benchmarks '$(FILTER)' $(ARGS)
 
-# The CUDA plugin gets an environment of its own, so that nothing else tries to load it.
-accelerator:
-	$(MAKE) VENV=.venv-cuda .venv-cuda/.has-accelerator
-	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.accelerator '$(FILTER)'
+accelerator: .venv-cuda/.has-cuda
+	$(CUDA) -m benchmarks.accelerator '$(FILTER)'
 
 peers: $(VENV)/.has-peers
 
 certify: $(VENV)/.has-test
 	$(BIN)/python -m tests.certify $(ARGS)
+
+ifneq ($(VENV),.venv-cuda)
+.venv-cuda/.has-cuda: pyproject.toml
+	$(MAKE) VENV=.venv-cuda $@
+endif
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

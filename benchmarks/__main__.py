@@ -2,8 +2,6 @@
 
 import argparse
 import json
-import os
-import platform
 import re
 from pathlib import Path
 
@@ -11,21 +9,13 @@ import jax
 
 from benchmarks import families, inversion, laws, methods, pipelines, report, usage
 from benchmarks.studies import STUDIES
-from benchmarks.timing import MISSING, measure, on_accelerator
-
-
-def hardware() -> str:
-    info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    host = f"{os.cpu_count()} cores of {model[1] if model else platform.processor()}"
-    return f"one {jax.devices()[0].device_kind}, with NumPy and SciPy on {host}" if on_accelerator() else host
+from benchmarks.timing import MISSING, device_name, hardware, measure, on_accelerator
 
 
 def results_name() -> str:
     """A CPU's results are named for JAX's version alone, and an accelerator's for the device as well."""
     name = f"jax-{jax.__version__.rsplit('.', 1)[0]}"
-    device = "-".join(re.findall(r"[a-z0-9]+", jax.devices()[0].device_kind.lower()))
-    return f"{device}-{name}" if on_accelerator() else name
+    return f"{device_name()}-{name}" if on_accelerator() else name
 
 
 def main() -> None:

@@ -20,7 +20,7 @@ def _top_p(key: Array, logits: Array, p: Array) -> Array:
     return jv.sample_logits(key, logits, top_p=p)
 
 
-def _top_p_by_sorting(key: Array, logits: Array, p: Array) -> Array:
+def top_p_by_sorting(key: Array, logits: Array, p: Array) -> Array:
     ordered = jnp.sort(logits, axis=-1, descending=True)
     masses = jax.nn.softmax(ordered)
     floor = jnp.min(
@@ -29,7 +29,7 @@ def _top_p_by_sorting(key: Array, logits: Array, p: Array) -> Array:
     return jax.random.categorical(key, jnp.where(logits >= floor, logits, -jnp.inf))
 
 
-def _top_k(key: Array, logits: Array) -> Array:
+def top_k(key: Array, logits: Array) -> Array:
     values, tokens = lax.top_k(logits, 50)
     return jnp.take_along_axis(tokens, jax.random.categorical(key, values)[:, None], axis=-1)
 
@@ -39,11 +39,11 @@ def _tokens(spread: float, by_mass: bool) -> dict[str, Contender]:
     if by_mass:
         return {
             OURS: jitted(_top_p, logits, 0.9, size=ROWS),
-            PLAIN: jitted(_top_p_by_sorting, logits, 0.9, size=ROWS),
+            PLAIN: jitted(top_p_by_sorting, logits, 0.9, size=ROWS),
         }
     return {
         OURS: jitted(partial(jv.sample_logits, top_k=50), logits, size=ROWS),
-        PLAIN: jitted(_top_k, logits, size=ROWS),
+        PLAIN: jitted(top_k, logits, size=ROWS),
     }
 
 

@@ -4,8 +4,11 @@ import contextlib
 import dataclasses
 import importlib
 import os
+import platform
+import re
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -70,6 +73,18 @@ def plain(call: Callable[[], Any], **options: Any) -> Contender:
 
 def on_accelerator() -> bool:
     return jax.default_backend() != "cpu"
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    host = f"{os.cpu_count()} cores of {model[1] if model else platform.processor()}"
+    return f"one {jax.devices()[0].device_kind}, beside {host}" if on_accelerator() else host
+
+
+def device_name() -> str:
+    """The kind of device, in a form that suits a file's name."""
+    return "-".join(re.findall(r"[a-z0-9]+", jax.devices()[0].device_kind.lower()))
 
 
 def torch_on_device() -> Any:

@@ -1,11 +1,14 @@
 """Rows for the ways samplers are really called: under vmap, scan and grad, in small sizes, eagerly."""
 
+import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import jax
 import numpy as np
 
 import jaxvariates as jv
+from benchmarks.device_rows import LAWS, has_approximation, in_scan, parameters
 from benchmarks.timing import (
     KEY,
     OURS,
@@ -20,7 +23,8 @@ from benchmarks.timing import (
 )
 
 SAMPLERS = {"uniform": (), "normal": (), "gamma": (2.5,), "beta": (4.0, 3.0), "poisson": (4.0,)}
-CALLS = 200
+CALLS, STEPS = 200, 1000
+APPROXIMATE, APPROXIMATE_POISSON = "jax.random approximate", "jax.random approximate Poisson"
 
 
 def _pattern(pattern: str, name: str) -> dict[str, Contender]:
@@ -56,21 +60,37 @@ def _pattern(pattern: str, name: str) -> dict[str, Contender]:
 def _eager() -> dict[str, Contender]:
     return {
         OURS: plain(
-            lambda: [jv.Gamma(2.5).sample(KEY, (100,)).block_until_ready() for _ in range(CALLS)],
-            size=100 * CALLS,
+            lambda: [jv.Gamma(2.0).sample(KEY, 5).block_until_ready() for _ in range(CALLS)], size=5 * CALLS
         ),
         "jax.random": plain(
-            lambda: [jax.random.gamma(KEY, 2.5, (100,)).block_until_ready() for _ in range(CALLS)],
-            size=100 * CALLS,
+            lambda: [jax.random.gamma(KEY, 2.0, (5,)).block_until_ready() for _ in range(CALLS)],
+            size=5 * CALLS,
         ),
     }
+
+
+def _steps(name: str, size: int) -> dict[str, Contender]:
+    """A parameter for each position. JAX has no approximate binomial, so its Poisson stands in."""
+
+    def contender(name: str, draw: Callable, exact: bool = True) -> Contender:
+        arrays = parameters(LAWS[name], size, shared=False)
+        return jitted(in_scan(draw, STEPS), *arrays, size=STEPS * size, exact=exact)
+
+    found = {
+        OURS: contender(name, lambda key, *p: LAWS[name].ours(*p).sample(key)),
+        "jax.random": contender(name, lambda key, *p: getattr(jax.random, name)(key, *(1.0 * x for x in p))),
+    }
+    label, other = (APPROXIMATE_POISSON, "poisson") if name == "binomial" else (APPROXIMATE, name)
+    if has_approximation(other):
+        found[label] = contender(other, partial(getattr(jax.random, other), method="approximate"), False)
+    return found
 
 
 def _with_gradient(name: str, shared: bool = False) -> dict[str, Contender]:
     def contender(sampler: Callable, size: int) -> Contender:
         both = jax.value_and_grad(lambda p, key: sampler(key, *p, shape=(size,)).sum())
-        parameters = [np.full(() if shared else size, p, np.float32) for p in SAMPLERS[name]]
-        return jitted(lambda key, p: both(p, key), parameters, size=size)
+        arrays = [np.full(() if shared else size, p, np.float32) for p in SAMPLERS[name]]
+        return jitted(lambda key, p: both(p, key), arrays, size=size)
 
     found = {
         OURS: contender(getattr(jv.random, name), N),
@@ -101,7 +121,10 @@ def rows() -> Iterator[Row]:
                 lambda p=pattern, n=name: _pattern(p, n),
                 {"jax.random": 3 if SAMPLERS[name] else 1},
             )
-    yield Row("ways of calling", "Gamma(a).sample(key, (100,)), eager", _eager, {"jax.random": 0.5})
+    yield Row("ways of calling", "Gamma(2.0).sample(key, 5), eager", _eager, {"jax.random": 1 / 1.5})
+    for name, size in itertools.product(("gamma", "poisson", "binomial"), (1, 64, 1024)):
+        targets = {"poisson": {APPROXIMATE: 1.0}, "binomial": {APPROXIMATE_POISSON: 0.5}}.get(name, {})
+        yield Row("small draws in a loop", f"{name}, {size:,} a step", partial(_steps, name, size), targets)
     for name, shared in (("gamma", False), ("gamma", True), ("beta", False)):
         yield Row(
             "with the gradient",

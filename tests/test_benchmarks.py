@@ -1,11 +1,13 @@
 """The benchmarks on an accelerator, which is mocked."""
 
+import json
 from types import SimpleNamespace
 
 import jax
 
 from benchmarks import __main__ as command
-from benchmarks import compiled_program, timing
+from benchmarks import compiled_program, device, timing
+from benchmarks.device_rows import Row
 
 MODULE = """
 %step (x: f32[8]) -> f32[8] {
@@ -38,3 +40,17 @@ def test_a_gpus_results_have_its_name_and_pytorch_runs_on_it(monkeypatch):
 
 def test_kernels_and_bytes_are_counted_through_loops():
     assert compiled_program.launches(MODULE).tolist() == [[3, 1], [3 * 64, 64]]
+
+
+def test_a_peer_that_fails_is_recorded_and_a_sampler_of_ours_fails_the_run(monkeypatch, tmp_path):
+    def broken():
+        raise MemoryError("no room")
+
+    works = lambda: lambda: None
+    found = [Row("peer", 1, {timing.OURS: works, "CuPy": broken}), Row("ours", 1, {timing.OURS: broken})]
+    for count, code in ((1, 0), (2, 1)):
+        monkeypatch.setattr(device, "rows", lambda *_, count=count, **__: found[:count])
+        assert device.main(["gamma", "--resume", "--output", str(tmp_path)]) == code
+    saved = json.loads(next(tmp_path.glob("*.json")).read_text())["parts"]["gamma"]
+    assert saved["peer"]["CuPy"] == {"error": "MemoryError: no room"} and saved["peer"][timing.OURS]["us"] > 0
+    assert device.main(["gamma", "--minutes", "-1", "--output", str(tmp_path)]) == 1

@@ -1,5 +1,7 @@
 """The branches that a GPU or TPU takes, run on the CPU: the same values, for few waits and little work."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 import jaxvariates as jv
 from benchmarks.simulated_device import simulated
 from jaxvariates.distributions.family import Family
+from jaxvariates.engine import accelerator_schedule
+from jaxvariates.jaxtools.dtypes import has_failed
 from tests.catalogue import CASES
 from tests.helpers import assert_nearly_all_same, assert_same_draws, heavy, slow
 
@@ -19,6 +23,18 @@ FAMILIES = {name for name in CASES if name.partition("-")[0] in NAMED}
 
 def rows(quick=(), heavier=()):
     return [name if name in quick else (heavy if name in heavier else slow)(name) for name in CASES]
+
+
+def whole_rounds(rejection, share=None):
+    """How many rounds leave under one position in `share`, by default the share that a plan gathers."""
+    share = share or accelerator_schedule.planned_rounds(LARGE, rejection)
+    return math.floor(math.log(share) / -math.log(rejection)) + 1 if rejection else 1
+
+
+def most_waits(name):
+    """A loop waits once more than it has rounds, and a count waits to see if any position needs a search."""
+    gamma, count = 1 + whole_rounds(0.05), 2 + whole_rounds(0.3)
+    return 1 + whole_rounds(0.7) if "Hypergeometric" in name else 2 * gamma + count
 
 
 def test_the_counter_agrees_with_a_count_by_hand():
@@ -52,20 +68,72 @@ def test_a_large_sample_over_the_range_of_each_parameter(name, key):
     for point in zip(*case.arrays(np.float32), strict=True):
         parameters = [np.full(LARGE, p) for p in point]
         x, counts = run(key, *parameters)
-        assert counts.waits <= 3
+        assert counts.waits <= most_waits(name)
         assert_nearly_all_same(x, draw(key, *parameters))
 
 
 @pytest.mark.parametrize(
-    ("make", "hardest", "easiest"),
-    [(lambda x: jv.VonMises(0.0, x), 1e6, 0.0), slow(jv.Poisson, 10.0, 4.0), slow(jv.Zipf, 1.01, 30.0)],
+    ("make", "rejection"),
+    [(lambda x: jv.VonMises(0.0, x), 0.343), slow(jv.Gamma, 0.05), slow(jv.Poisson, 0.3)],
 )
-def test_the_work_is_under_twice_the_least_possible(make, hardest, easiest, key):
-    run = simulated(lambda key, x: make(x).sample(key, LARGE))
-    for x in (hardest, easiest):
+def test_a_large_sample_gathers_its_stragglers_for_the_cost_of_one_more_round(make, rejection, key):
+    run, rounds = simulated(lambda key, x: make(x).sample(key, LARGE)), whole_rounds(rejection)
+    for x in (1.0, 10.0, 1e6):
         counts = run(key, x)[1]
-        # A Zipf variate takes one more hash, for its low bits.
-        assert counts.waits == 1 and counts.hashes < (2 + (make is jv.Zipf)) * LARGE
+        # A gamma takes one more hash, in case its concentration is under 1.
+        assert counts.waits <= rounds + 2 and counts.hashes < (rounds + 1.01 + (make is jv.Gamma)) * LARGE
+
+
+WIDE = np.geomspace(1e-6, 1e9, 64, dtype=np.float32)
+COUNTS = np.random.default_rng(0).permutation(np.r_[1:33, np.geomspace(33, 1e8, 32)]).astype(np.int32)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        pytest.param(lambda: jv.Gamma(np.r_[WIDE, 1]).sample, id="Gamma"),
+        heavy(lambda: jv.Poisson(np.r_[10 + WIDE, 10:20:0.1]).sample, id="Poisson"),
+        heavy(
+            lambda: jv.Binomial(19 + COUNTS, np.float32([[10], [10.5]]) / (19 + COUNTS)).sample, id="Binomial"
+        ),
+        heavy(
+            lambda: jv.Hypergeometric(*(x.ravel() for x in np.mgrid[1:40:6, 6:90:9, 1:7])).sample, id="urn"
+        ),
+        heavy(lambda: jv.Hypergeometric(COUNTS, COUNTS[::-1], 1 + COUNTS // 2).sample, id="large urn"),
+        heavy(lambda: jv.VonMises(0.0, WIDE).sample, id="VonMises"),
+        heavy(lambda: jv.Zipf(1 + WIDE).sample, id="Zipf"),
+        heavy(lambda: jv.VonMisesFisher(np.eye(2)[0], WIDE).sample, id="VonMisesFisher-2"),
+        heavy(lambda: jv.VonMisesFisher(np.eye(4)[0], WIDE).sample, id="VonMisesFisher-4"),
+        heavy(lambda: jv.polar, id="polar"),
+    ],
+)
+def test_no_parameters_are_rejected_more_often_than_the_plan_allows(make, monkeypatch, key):
+    """A planned draw has no loop to fall back on, so each declared rate must be the worst."""
+    seen = []
+
+    def one_round(attempt, stream, parameters, narrow, values, rejection):
+        tried = jnp.broadcast_to(attempt(stream.fold(0), jnp.int32(0), parameters), stream.shape)
+        record = lambda failed: seen.append((np.asarray(failed), rejection))
+        jax.debug.callback(record, has_failed(values) & has_failed(tried))
+        return tried
+
+    monkeypatch.setattr(accelerator_schedule, "plan", one_round)
+    jax.clear_caches()
+    try:
+        jax.block_until_ready(simulated(lambda key: make()(key, 20_000))(key))
+        jax.effects_barrier()
+    finally:
+        jax.clear_caches()
+    assert seen
+    for failed, rejection in seen:
+        assert 0 < failed.mean(axis=0).max() < rejection + 5 * np.sqrt(rejection / len(failed))
+
+
+@pytest.mark.parametrize("size", [1, 4096, 2**16])
+@pytest.mark.parametrize("rejection", [0.05, 0.3, 0.7])
+def test_the_plan_has_just_enough_rounds(size, rejection):
+    rounds = accelerator_schedule.planned_rounds(size, rejection)
+    assert size * rejection**rounds <= 2.0**-64 < size * rejection ** (rounds - 1)
 
 
 @pytest.mark.parametrize(
@@ -99,10 +167,12 @@ def test_a_users_rejection(proposal, size, key):
         )
     )
     run = simulated(draw)
-    one_round = run(1.0)[1].hashes / 1.96 / size
+    one_round = run(1.0)[1]
     for rate in (0.3, 0.5, 0.65, 0.7, 0.85, 1.0):
         x, counts = run(rate)
-        assert counts.waits <= 12 and (size < LARGE or counts.hashes / one_round < 2 * size / rate)
+        rounds = whole_rounds(1 - rate, 32) if size == LARGE else 1
+        assert counts.waits <= rounds * one_round.waits <= rounds * (5 if size == LARGE else 2)
+        assert counts.hashes <= 2 * rounds * one_round.hashes
         assert_nearly_all_same(x, draw(rate))
 
 
@@ -112,4 +182,4 @@ def test_an_export_for_a_gpu_has_its_schedule_and_not_the_cpus(key):
         name: jax.export.export(draw, platforms=[name])(key).mlir_module().count("stablehlo.while")
         for name in ("cpu", "cuda", "tpu")
     }
-    assert loops["cuda"] == loops["tpu"] == 1 < loops["cpu"]
+    assert loops["cuda"] == loops["tpu"] == 0 < loops["cpu"]

@@ -32,10 +32,16 @@ PICKERS = {
 
 
 def on_accelerator(function):
-    if jax.default_backend() != "cpu":
-        return jax.jit(function)
-    run = simulated(function)
-    return lambda *arguments: run(*arguments)[0]
+    """It runs twice, since the order of a scatter may change from one run to the next."""
+    on_device, run = jax.jit(function), simulated(function)
+
+    def twice(*arguments):
+        once = lambda: run(*arguments)[0] if jax.default_backend() == "cpu" else on_device(*arguments)
+        first, second = once(), once()
+        jax.tree.map(np.testing.assert_array_equal, first, second)
+        return first
+
+    return twice
 
 
 def on_cpu(function, *arguments):
@@ -113,14 +119,11 @@ def test_a_gradient_adds_up_every_draw_of_a_repeated_index(key):
         *map(slow, ("Gamma", "Beta", "Poisson", "NegativeBinomial", "Hypergeometric", "VonMises", "Zipf")),
     ],
 )
-def test_the_stragglers_of_a_large_sample_get_the_cpus_values_twice(name, key):
+def test_the_stragglers_of_a_large_sample_get_the_cpus_values(name, key):
     case = CASES[name]
     draw = lambda key, *p: case.make(*p).sample(key)
     parameters = [np.resize(array, 2**20 + 3) for array in case.arrays(np.float32)]
-    run = on_accelerator(draw)
-    first, second = (np.asarray(run(key, *parameters)) for _ in range(2))
-    assert first.tobytes() == second.tobytes()
-    assert_nearly_all_same(first, on_cpu(draw, key, *parameters))
+    assert_nearly_all_same(on_accelerator(draw)(key, *parameters), on_cpu(draw, key, *parameters))
 
 
 @pytest.mark.slow

@@ -24,6 +24,8 @@ def both_ways(set_kernels):
     """Gives a function's result from the kernel, and from XLA."""
     if jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11, 2):
         pytest.skip("Interpret mode needs JAX 0.11.2.")
+    if jax.default_backend() != "cpu" and float(getattr(jax.devices()[0], "compute_capability", 0)) < 9:
+        pytest.skip("The kernel needs NVIDIA's Hopper or later.")
 
     def run(function, *arguments):
         set_kernels("0")
@@ -65,7 +67,9 @@ def test_gradients_under_vmap_and_scan(both_ways, key):
         return jax.lax.scan(step, 0.0, jax.random.split(key, 2))[0]
 
     slopes = jax.vmap(jax.value_and_grad(total))
-    np.testing.assert_allclose(*both_ways(slopes, jnp.array([0.2, 1.0, 30.0]), jax.random.split(key, 3)), 1e-4)
+    np.testing.assert_allclose(
+        *both_ways(slopes, jnp.array([0.2, 1.0, 30.0]), jax.random.split(key, 3)), 1e-4
+    )
 
 
 def test_an_export_keeps_xla(set_kernels, key):
