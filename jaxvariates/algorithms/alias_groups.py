@@ -80,8 +80,10 @@ def deal(weights: Array) -> tuple[Groups, Array]:
     *batch, size = weights.shape
     padding = [(0, 0)] * len(batch) + [(0, -size % (_MEMBERS * _LANES))]
     weights = materialize(lambda: jnp.pad(weights, padding)).reshape((*batch, -1, _MEMBERS, _LANES))
-    totals = jnp.sum(weights, axis=-2, keepdims=True)
-    shares = _MEMBERS * weights / jnp.where(totals > 0, totals, 1)
+    # A rounding in the totals would pair the groups otherwise, so every device adds in this order.
+    totals: Any = sum(sum(_members(weights)[first : first + 4]) for first in range(0, _MEMBERS, 4))
+    # Each loop that computes a share must round it alike. The maximum keeps it out of a fused multiply-add.
+    shares = jnp.maximum(_MEMBERS * weights * (1 / jnp.where(totals > 0, totals, 1)), 0)
     # Fused with the reshapes at the end, these would not vectorise.
     kept, aliases = materialize(lambda: _pair_up(shares))
     kept, aliases, totals = (x.reshape((*batch, -1)) for x in (_as_integer(kept), aliases, totals))

@@ -68,6 +68,18 @@ def running_masses(masses: Array) -> Array:
     return clip_straight_through(sums, flat, flat)
 
 
+def sums_of_equal_runs(values: Array, masses: Array) -> Array:
+    """Running sums along the last axis, which start again at each new one of the sorted values.
+
+    They are added in pairs. A scatter would lose digits in a long run, and has no fixed order on a GPU.
+    """
+
+    def add(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return later[0], later[1] + jnp.where(earlier[0] == later[0], earlier[1], 0)
+
+    return lax.associative_scan(add, (values, masses), axis=values.ndim - 1)[1]
+
+
 def compensated_sums(rows: Array) -> Array:
     """Running sums of a few rows of floats, by Kahan's method on a CPU."""
 

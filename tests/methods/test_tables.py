@@ -104,6 +104,11 @@ def test_categorical_with_unsorted_and_repeated_values(key):
     assert jv.Categorical([0, 1], np.eye(2)).sample(key, 3).tolist() == [[0, 1]] * 3
 
 
+def test_a_value_that_is_repeated_many_times_keeps_its_mass():
+    law = jv.Categorical(np.tile([1, 2, 5], 10**5), np.tile([2.0, 0.0, 1.0], 10**5))
+    np.testing.assert_allclose(np.exp(law.log_prob(np.arange(3.0))), [2 / 8, 5 / 8, 1 / 8], rtol=1e-5)
+
+
 def test_logits_keep_masses_that_underflow(key):
     law = jv.Categorical.from_logits([1e4, -np.inf, 1e4 - 500])
     assert law.log_prob([0, 1, 2]).tolist() == [0, -np.inf, -500]

@@ -29,6 +29,7 @@ from jaxvariates.jaxtools.nodes import FixedPrecision, for_each, over_batch
 from jaxvariates.numerics import moments
 from jaxvariates.numerics.cells import count_up_to, tail_masses
 from jaxvariates.numerics.elementary import exp, log_softmax, masked_log, rsqrt, surprise
+from jaxvariates.numerics.running_sums import sums_of_equal_runs
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled_shares
 
 _METHODS = ("cutpoint", "search", "alias")
@@ -218,12 +219,9 @@ class Categorical(FixedPrecision, Distribution):
             same = matches_rows(x, self.values, self._value_rank)
             return masked_log(jnp.sum(jnp.where(same, self._masses(), 0), axis=-1))
         values, masses = self._in_order()
-        groups = jnp.cumsum(values != jnp.roll(values, 1, axis=-1), axis=-1) - (
-            values[..., :1] != values[..., -1:]
-        )
-        pool = jnp.vectorize(lambda m, g: jnp.zeros_like(m).at[g].add(m)[g], signature="(k),(k)->(k)")
-        index = count_up_to(values, x) - 1
-        return masked_log(jnp.where(lookup(values, index) == x, lookup(pool(masses, groups), index), 0))
+        last = count_up_to(values, x) - 1
+        pooled = lookup(sums_of_equal_runs(values, masses), last)
+        return masked_log(jnp.where(lookup(values, last) == x, pooled, 0))
 
     def _log_tails(self, x: Array) -> Tails:
         values, masses = self._in_order()
