@@ -44,9 +44,8 @@ def in_units(weights: Array) -> tuple[Array, Array]:
         jnp.isinf(plain_sum), lambda: jnp.sum(weights * shrink, axis=-1, keepdims=True), plain_sum * shrink
     )
     scale = 2.0**62 / _octave(1.01 * rough_sum)
-    weights = jnp.where(
-        weights < tiny(weights), 0, weights
-    )  # A CPU flushes subnormal numbers; a GPU may not.
+    # A CPU flushes subnormal numbers to zero, and a GPU may not.
+    weights = jnp.where(weights < tiny(weights), 0, weights)
     return jnp.where(valid, keep_fused(weights * shrink) * scale, 2.0**34), valid[..., 0]
 
 

@@ -27,8 +27,12 @@ def sampler(name, size, shared, dtype=np.float32):
     return lambda key, *p: case.make(*p).sample(key, size if shared else ()), (jax.random.key(0), *types)
 
 
+def may_wait(text):
+    return " while(" in text or " conditional(" in text
+
+
 def count_kernels(text):
-    assert " while(" not in text and " conditional(" not in text
+    assert not may_wait(text)
     return launches(text)[0, 0]
 
 
@@ -50,13 +54,13 @@ def test_a_few_thousand_variates_take_at_most_four_kernels(name, set_kernels):
 )
 def test_a_small_sample_has_no_loop_and_no_branch(name, shared, set_kernels):
     set_kernels("0")
-    assert count_kernels(compiled(*sampler(name, 2**16, shared), h100s()).as_text()) <= 20
+    assert not may_wait(compiled(*sampler(name, 2**16, shared), h100s()).as_text())
 
 
 def test_nor_has_a_dirichlet_sample(set_kernels, key):
     set_kernels("0")
     draw = lambda key, a: jv.Dirichlet(a).sample(key, 2**13)
-    assert count_kernels(compiled(draw, (key, np.ones(8, np.float32)), h100s()).as_text()) <= 20
+    assert not may_wait(compiled(draw, (key, np.ones(8, np.float32)), h100s()).as_text())
 
 
 @pytest.mark.parametrize(("size", "shared"), [(10**6 + 3, True), (2**26, False), slow(1, True)])

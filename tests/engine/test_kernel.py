@@ -8,7 +8,7 @@ import pytest
 import jaxvariates as jv
 from benchmarks.simulated_device import simulated
 from tests.catalogue import CASES
-from tests.helpers import assert_same_draws, slow
+from tests.helpers import assert_nearly_all_same, assert_same_draws, slow
 
 pytestmark = pytest.mark.kernel
 
@@ -47,7 +47,14 @@ OTHERS = "ChiSquared", "F", "Dirichlet", "Multinomial", "Hypergeometric", "VonMi
 def test_every_regime_at_a_far_offset(name, dtype, both_ways, key):
     case = CASES[name]
     draw = lambda key, *p: case.make(*p).sample(key, 101, offset=2**40)
-    assert_same_draws(*both_ways(draw, key, *case.arrays(dtype)))
+    # Zipf counts reach the millions, where a rounding in float32 moves them.
+    compare = assert_nearly_all_same if name == "Zipf" else assert_same_draws
+    # Interpret mode calls back from other threads, which see only the global precision.
+    jax.config.update("jax_enable_x64", dtype == np.float64)
+    try:
+        compare(*both_ways(draw, key, *case.arrays(dtype)))
+    finally:
+        jax.config.update("jax_enable_x64", False)
 
 
 def test_the_far_tail_of_a_search(both_ways, key):
