@@ -91,9 +91,11 @@ from jaxvariates.methods.resample import resample
 from jaxvariates.methods.sample_logits import sample_logits
 from jaxvariates.montecarlo.estimate import Estimate
 from jaxvariates.montecarlo.expectation import expectation
+from jaxvariates.montecarlo.explain import explain
 from jaxvariates.montecarlo.simulate import simulate, simulate_gradient
+from jaxvariates.programs.declarations import assume_continuous
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Affine",
@@ -169,6 +171,7 @@ __all__ = [
     "Zipf",
     "alias",
     "alias_table",
+    "assume_continuous",
     "box_muller",
     "composition",
     "convolution",
@@ -176,6 +179,7 @@ __all__ = [
     "cutpoint_table",
     "diagnostics",
     "expectation",
+    "explain",
     "find_log_bound",
     "from_cdf",
     "from_log_pdf",

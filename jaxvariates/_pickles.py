@@ -14,8 +14,8 @@ from jaxvariates.density import density_mesh, masses, poles
 from jaxvariates.distributions.custom.accept_reject import RejectionInfo
 from jaxvariates.distributions.discrete import categorical
 from jaxvariates.jaxtools.nodes import Node
-from jaxvariates.jaxtools.program import Program
 from jaxvariates.numerics.wide import Wide
+from jaxvariates.programs.program import Program
 
 _FORMER_HOMES = {
     "core.function": "_Program",
@@ -41,6 +41,7 @@ _FORMER_HOMES = {
     "distributions.user_density": "Density RejectionDensity",
     "distributions.user_pmf": "TabulatedPmf",
     "distributions.vectors": "MultivariateNormal Dirichlet Multinomial MultivariateHypergeometric",
+    "jaxtools.program": "Program",
     "methods.alias": "AliasTable",
     "methods.alias_groups": "Groups",
     "methods.cutpoint": "CutpointTable",
@@ -71,7 +72,12 @@ def _classes() -> dict[str, type]:
     )
     found: list[type] = [*nodes, *others, RejectionInfo, Wide]
     # These have been renamed, or share their name with a later class.
-    named = {"_Pieces": Envelope, "_Program": Program, "_FromLogits": categorical._FromLogits}
+    named = {
+        "_Pieces": Envelope,
+        "_Program": Program,
+        "Program": Program,
+        "_FromLogits": categorical._FromLogits,
+    }
     return {cls.__name__: cls for cls in found} | named
 
 

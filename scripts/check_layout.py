@@ -10,6 +10,7 @@ LAYERS = [
     ["jaxtools"],
     ["numerics"],
     ["engine"],
+    ["programs"],
     ["core"],
     ["density"],
     ["algorithms"],

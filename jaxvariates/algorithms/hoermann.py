@@ -15,7 +15,7 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxvariates.algorithms.sequential_search import MEAN_LIMIT, Recurrence
 from jaxvariates.engine.accelerator_schedule import SMALL
@@ -110,7 +110,11 @@ def search_or_reject(
 
     def on_accelerator(stream: Stream) -> Array:
         def search() -> Array:
-            below, above = (searched(k, stream.fold(np.int32(k)), parameters) for k in (0, 1))
+            # If the searches shared their masses, XLA would store each mass of a large sample.
+            apart = lax.optimization_barrier(parameters) if stream.size > SMALL else parameters
+            below, above = (
+                searched(k, stream.fold(np.int32(k)), x) for k, x in enumerate((parameters, apart))
+            )
             return jnp.where(has_failed(below), above, below)
 
         values = where_needed(small, search, all_failed(stream, count_dtype()), costly=stream.size > SMALL)

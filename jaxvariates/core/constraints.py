@@ -135,8 +135,8 @@ def checked(
     is_plain = (
         type(value) in (int, float) and abs(value) < 2**53 and not (constraint.rank or constraint.integer)
     )
-    if is_plain and constraint.holds(number := np.array(value, dtype)):  # A short cut for the usual case.
-        return cast(Array, number)
+    if is_plain and constraint.holds(number := cast(Array, np.array(value, dtype))):
+        return number  # A short cut for the usual case.
     array = as_array(value, owner, name)
     if array.ndim < constraint.rank or 0 in array.shape[array.ndim - constraint.rank :]:
         form = "a vector" if constraint.rank == 1 else "a matrix"

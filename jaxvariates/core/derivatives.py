@@ -8,8 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvariates.jaxtools.autodiff import has_tangent, is_perturbed, with_rule, zero_tangent
+from jaxvariates.jaxtools.arrays import trailing
+from jaxvariates.jaxtools.autodiff import (
+    STILL,
+    has_tangent,
+    is_perturbed,
+    nan_where_used,
+    push_forward,
+    with_rule,
+    zero_tangent,
+)
 from jaxvariates.jaxtools.dtypes import is_float
+from jaxvariates.jaxtools.nodes import event_ranks
 from jaxvariates.jaxtools.tracing import holds_if_known
 
 
@@ -24,17 +34,31 @@ def no_pathwise_gradient(cause: str) -> str:
     )
 
 
-def nudged(sources: Any, tangents: Any, direction: float) -> Any:
-    """The sources, with each entry that is being differentiated moved a little, and unequally."""
-    leaves, structure = jax.tree.flatten(lax.stop_gradient(sources))
+def no_second_derivative(cause: str) -> str:
+    return (
+        f"Second derivatives would be biased here, because {cause}. Differentiate once, "
+        'or use jaxvariates.expectation(..., gradient="score").'
+    )
+
+
+def generic_direction(sources: Any, tangents: Any) -> Any:
+    """A tangent that is unequal in all the entries that are differentiated, so that their effects do not cancel.
+
+    A derivative rule must be linear in its own tangents, so it cannot look at them.
+    """
+    leaves, structure = jax.tree.flatten(sources)
+    directions = list(map(zero_tangent, leaves))
     for i, tangent in enumerate(jax.tree.leaves(tangents)):
         if has_tangent(tangent):
-            leaf = jnp.asarray(leaves[i])
-            wobble = 1.5 + np.sin(2.4 * (i + np.arange(leaf.size))).reshape(leaf.shape)
-            leaves[i] = leaf + (direction * 1e-3 * wobble).astype(leaf.dtype) * jnp.where(
-                leaf == 0, 1, jnp.abs(leaf)
-            )
-    return jax.tree.unflatten(structure, leaves)
+            uneven = 1.5 + np.sin(2.4 * (i + np.arange(np.size(leaves[i])))).reshape(np.shape(leaves[i]))
+            directions[i] += uneven.astype(directions[i].dtype)
+    return jax.tree.unflatten(structure, directions)
+
+
+def generic_slope(function: Callable, sources: Any, tangents: Any) -> tuple[Any, Any]:
+    """function(sources), and its derivative along `generic_direction`."""
+    chosen = zip(*map(jax.tree.leaves, (generic_direction(sources, tangents), tangents)), strict=True)
+    return push_forward(function, (sources,), ([x if has_tangent(t) else STILL for x, t in chosen],))
 
 
 def _guarded(value: Array, sources: Any, on_derivative: Callable[[Array, Any, Any], Array]) -> Array:
@@ -58,6 +82,26 @@ def undefined_derivative(value: Array, source: Array, where: Array) -> Array:
         return tangent + (jnp.where(inputs[1], jnp.nan, 0) * tangents[0]).astype(tangent.dtype)
 
     return _guarded(value, (source, where), spoil)
+
+
+def failing_with_value(value: Array, law: Any, point: Any = None, event_rank: int = 0) -> Array:
+    """Pass `value` through. Where it is NaN, so is its derivative in the law's parameters and in the point."""
+
+    def spoil(tangent: Array, inputs: tuple, tangents: tuple) -> Array:
+        failed = jnp.isnan(inputs[0])
+        shape = failed.shape[: failed.ndim - event_rank]
+        ranks = [*event_ranks(inputs[1]), *(() if point is None else [len(inputs[1].event_shape)])]
+        for t, rank in zip(jax.tree.leaves(tangents[1:]), ranks, strict=True):
+            if has_tangent(t):
+                own = jnp.sum(t, axis=tuple(range(-min(rank, t.ndim), 0)))
+                fits = own.ndim <= len(shape) and all(
+                    n in (1, m) for n, m in zip(own.shape[::-1], shape[::-1], strict=False)
+                )
+                own = trailing(own if fits else jnp.sum(own), event_rank)
+                tangent += nan_where_used(failed, own.astype(tangent.dtype))
+        return tangent
+
+    return _guarded(value, (lax.stop_gradient(value), law, point), spoil) if is_float(value) else value
 
 
 # condition(inputs, their tangents): where a derivative is to be refused.
@@ -90,10 +134,7 @@ def refuse_derivative(
 
 def first_order_only(value: Array, sources: Any, cause: str, when: Condition | None = None) -> Array:
     """Pass `value` and its first derivative through, but refuse a second in `sources`."""
-    message = (
-        f"Second derivatives would be biased here, because {cause}. Differentiate once, "
-        'or use jaxvariates.expectation(..., gradient="score").'
-    )
+    message = no_second_derivative(cause)
 
     def mark(tangent: Array, sources: Any, _: Any) -> Array:
         return tangent * refuse_derivative(jnp.ones((), tangent.dtype), sources, message, when)

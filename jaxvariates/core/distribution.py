@@ -14,6 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxvariates.core import evaluation, safe, sampling
 from jaxvariates.core.constraints import Constraint
+from jaxvariates.core.continuity import guarded_sampler
 from jaxvariates.core.derivatives import UnsupportedError, no_pathwise_gradient, refuse_derivative
 from jaxvariates.core.entropy import entropy
 from jaxvariates.core.inversion import differentiable_quantile, moments_by_quadrature
@@ -46,6 +47,11 @@ class Distribution(Node):
         >>> round(float(Ramp(4.0).cdf(2)), 4)
         0.25
     """
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "sample" in vars(cls):
+            cls.sample = guarded_sampler(vars(cls)["sample"])  # type: ignore[method-assign]
 
     def sample(
         self,

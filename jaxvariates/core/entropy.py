@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxvariates.core import failures
 from jaxvariates.core.averages import average
-from jaxvariates.core.derivatives import UnsupportedError
+from jaxvariates.core.derivatives import UnsupportedError, failing_with_value
+from jaxvariates.core.edge_slopes import with_edge_slopes
 from jaxvariates.core.evaluation import guarded_function
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import adapted
@@ -45,7 +46,8 @@ def by_quadrature(law: Distribution) -> Array:
 
 @partial(compiled, like=batch_placement)
 def _entropy(dist: Distribution) -> Array:
-    return fail_unless(is_valid(dist), entropy_of(dist._sanitized()))
+    value = with_edge_slopes(lambda dist: fail_unless(is_valid(dist), entropy_of(dist._sanitized())), (dist,))
+    return failing_with_value(value, dist)
 
 
 def checked_information(value: Array, what: str, *dists: Distribution) -> Array:

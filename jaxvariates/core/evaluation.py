@@ -12,9 +12,11 @@ from jax import Array
 
 from jaxvariates.core import marks, safe
 from jaxvariates.core.constraints import as_array, common_real
+from jaxvariates.core.derivatives import failing_with_value
+from jaxvariates.core.edge_slopes import with_edge_slopes
 from jaxvariates.core.failures import check_result, least_tail
 from jaxvariates.core.inversion import moments_by_quadrature
-from jaxvariates.core.irregular import guard_function
+from jaxvariates.core.irregular import density_may_jump, guard_function, may_have_gap
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import adapted, parts_of, tightened
 from jaxvariates.core.sampling import guard_derivatives
@@ -28,6 +30,7 @@ from jaxvariates.jaxtools.nodes import batch_placement, with_precision
 from jaxvariates.jaxtools.tracing import holds_if_known, is_traced
 from jaxvariates.numerics.elementary import exp
 from jaxvariates.numerics.tail_probability import NEGLIGIBLE, UNRESOLVED, TailProbability
+from jaxvariates.programs.declarations import across_steps
 
 if TYPE_CHECKING:
     from jaxvariates.core.distribution import Distribution
@@ -50,7 +53,7 @@ def _argument(dist: Distribution, value: Any, name: str) -> tuple[Array, np.dtyp
 def _has_steps(dist: Distribution, function: str) -> bool:
     """Whether a function of the point jumps inside the support."""
     if function == "log_prob":
-        return any(hasattr(part, "_jumps") for part in parts_of(dist))
+        return density_may_jump(dist)
     return dist._kind.is_known and dist._kind.has_atoms
 
 
@@ -59,8 +62,8 @@ def at_points(dist: Distribution, x: Any, function: str) -> Array:
         safe.check_scalar(dist)
     dist = adapted(dist)
     x, dtype = _argument(dist, x, "x")
-    if is_traced(x) and is_float(x) and _has_steps(dist, function):
-        x = marks.across_steps(x)
+    if marks.is_analysed.value and is_traced(x) and is_float(x) and _has_steps(dist, function):
+        x = across_steps(x)
     return check_result(
         dist, guarded_function(dist, _at_points(dist, x, dtype, function), function), function, x
     )
@@ -97,12 +100,18 @@ def _like_points(dist: Distribution, x: Array, *_: Any) -> Placement:
 
 @partial(compiled, static=(2, 3), like=_like_points)
 def _at_points(dist: Distribution, x: Array, dtype: np.dtype, function: str) -> Array:
-    dist = with_precision(dist, dtype)
+    formula = partial(_value_at, dtype=dtype, function=function, is_averaged=marks.averaging.value)
+    return failing_with_value(
+        with_edge_slopes(formula, (with_precision(dist, dtype),), x, parts_only=True), dist, x
+    )
+
+
+def _value_at(dist: Distribution, x: Array, dtype: np.dtype, function: str, is_averaged: bool) -> Array:
     sanitized = dist._sanitized()
     x = x if is_integer(x) else x.astype(dtype)
     if function == "log_prob":
         value = safe.log_density(sanitized, x)
-        if marks.averaging.value and is_float(x):
+        if is_averaged and is_float(x):
             value += beyond_ends(sanitized, x)
     else:
         value, other = safe.tails(sanitized, x)[:: -1 if function.endswith("sf") else 1]
@@ -123,6 +132,8 @@ def at_probabilities(dist: Distribution, p: Any, upper: bool) -> Array:
             f"{dist._name}: {name} must be in [0, 1], but got {given[(given < 0) | (given > 1)][0]}."
         )
     function = "isf" if upper else "quantile"
+    if marks.is_analysed.value and is_traced(p) and (dist._kind.is_discrete or may_have_gap(dist)):
+        p = across_steps(p)
     return check_result(
         dist, guarded_function(dist, _at_probabilities(dist, p, dtype, upper), function), function, p
     )
@@ -151,7 +162,8 @@ def _at_probabilities(dist: Distribution, p: Array, dtype: np.dtype, upper: bool
             clip_straight_through(x, low, high) if is_float(x) else x,
             jnp.where((p > 0) ^ upper, high, low),
         )
-    return fail_unless(is_valid(dist) & allowed & ~(interior & (u.tail < least_tail(dist))), x)
+    x = fail_unless(is_valid(dist) & allowed & ~(interior & (u.tail < least_tail(dist))), x)
+    return failing_with_value(x, dist, p)
 
 
 def moment(dist: Distribution, which: int) -> Array:
@@ -161,9 +173,13 @@ def moment(dist: Distribution, which: int) -> Array:
 
 @partial(compiled, static=(1,), like=lambda dist, _: batch_placement(dist))
 def _moment(dist: Distribution, which: int) -> Array:
-    value = jnp.asarray(dist._sanitized()._moments()[which], dist._real)
-    value = jnp.broadcast_to(value, dist.batch_shape + dist.event_shape)
-    return fail_unless(is_valid(dist), value, len(dist.event_shape))
+    def formula(dist: Distribution) -> Array:
+        value = jnp.asarray(dist._sanitized()._moments()[which], dist._real)
+        value = jnp.broadcast_to(value, dist.batch_shape + dist.event_shape)
+        return fail_unless(is_valid(dist), value, len(dist.event_shape))
+
+    value = with_edge_slopes(formula, (dist,), parts_only=True)
+    return failing_with_value(value, dist, event_rank=len(dist.event_shape))
 
 
 @partial(compiled, like=batch_placement)

@@ -24,7 +24,9 @@ from jaxvariates.jaxtools.autodiff import with_derivative_of
 from jaxvariates.jaxtools.dtypes import by_width, convert, count_dtype, is_float, real_dtype
 from jaxvariates.jaxtools.groups import on_flat
 from jaxvariates.jaxtools.nodes import Unbatched, over_batch
-from jaxvariates.jaxtools.program import Program, all_steps, trace
+from jaxvariates.jaxtools.steps import all_steps
+from jaxvariates.programs.loop_tests import with_tests_carried
+from jaxvariates.programs.program import Program, trace
 
 _CONCRETISATION_ERRORS = (
     jax.errors.TracerArrayConversionError,
@@ -44,7 +46,7 @@ def _takes_a_vector(source: Callable, dtype: np.dtype, error: Exception) -> bool
 
 @functools.lru_cache(maxsize=64)
 def _portable(jaxpr: Any) -> Any:
-    return with_stand_ins(jaxpr, STAND_INS)
+    return with_stand_ins(with_tests_carried(jaxpr), STAND_INS)
 
 
 class Function(Unbatched):
@@ -67,16 +69,21 @@ class Function(Unbatched):
         if not callable(source):
             raise TypeError(f"{role} must be a function, but got {source!r}. Are the arguments swapped?")
         try:
-            with marks.marking(marked), marks.averaging(averaged):
+            with marks.marking(marked), marks.averaging(averaged), marks.is_analysed(True):
                 traced = trace(source, example, keep_offset)
         except _CONCRETISATION_ERRORS as error:
             raise TypeError(
                 f"{role} cannot be traced by JAX. Write it with jax.numpy rather than NumPy, SciPy "
                 "or math, and with jnp.where rather than if."
             ) from error
-        self.program = Program(source, example, keep_offset, traced)
+        self.program = Program(source, example, keep_offset, traced, is_in_a_law=not averaged)
         self.captured = tuple(x if isinstance(x, jax.Array) else np.asarray(x) for x in traced[2])
         self.constants = tuple(traced[3])
+
+    @classmethod
+    def of(cls, source: Callable, dtype: np.dtype) -> "Function":
+        """A method of a user's class, as a function of one number, unless it is a `Function` already."""
+        return source if isinstance(source, cls) else cls(source, "A method", jax.ShapeDtypeStruct((), dtype))
 
     @classmethod
     def scalar(
@@ -147,17 +154,8 @@ class Function(Unbatched):
         results = on_flat(lambda x: log_domain.evaluate(*self._with_inputs(x)), x)
         return None if results is None else results[0]
 
-    def uses(self, primitives: set[str]) -> bool:
-        return any(step.primitive.name in primitives for step in all_steps(self.program.jaxpr))
-
-    @property
-    def may_jump(self) -> bool:
-        """Whether it compares or rounds, outside any function that has a derivative rule of its own."""
-        return any(
-            step.primitive.name in ("lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "atan2")
-            or (step.primitive.name == "convert_element_type" and not is_float(step.outvars[0].aval))
-            for step in all_steps(self.program.jaxpr, skip="custom_")
-        )
+    def uses(self, primitives: set[str], skip: str | tuple = ()) -> bool:
+        return any(step.primitive.name in primitives for step in all_steps(self.program.jaxpr, skip))
 
     @property
     def is_reverse_only(self) -> bool:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvariates.core.derivatives import first_order_only
 from jaxvariates.core.parameters import all_in_event
 from jaxvariates.core.parts import inner_laws, parts_of
 from jaxvariates.jaxtools.compiled import compiled
@@ -37,6 +38,10 @@ class Irregular:
         """Whether this law leaves a stretch with no density in between its mass."""
         return jnp.asarray(False)
 
+    def _density_may_jump(self: Any) -> bool:
+        """Whether its own density may have a step inside the support, whatever its parts do."""
+        return hasattr(self, "_jumps")
+
     def _guard_function(self: Any, value: Array, function: str) -> Array:
         """Refuse the biased derivatives of the value of a public function, or of "moments"."""
         return value
@@ -56,6 +61,30 @@ def nearest_atom(law: Any, x: Array) -> Array:
 
 def has_gap(law: Any) -> Array:
     return _hooks(law)._has_gap(law)
+
+
+def may_have_gap(law: Distribution) -> bool:
+    return any(_hooks(part)._has_gap is not Irregular._has_gap for part in parts_of(law))
+
+
+def density_may_jump(law: Distribution) -> bool:
+    return any(_hooks(part)._density_may_jump(part) for part in parts_of(law))
+
+
+def has_kinks_in_quantile(law: Distribution) -> Array | bool:
+    """Whether its density may jump inside the support. The optional hook `_ends_differ` tells of a mixture's."""
+    mixtures: list = [part for part in parts_of(law._sanitized()) if hasattr(part, "_ends_differ")]
+    return density_may_jump(law) or functools.reduce(
+        operator.or_, (x._ends_differ() for x in mixtures), False
+    )
+
+
+def refuse_kinks_of_quantile(x: Array, law: Distribution) -> Array:
+    """For draws that invert the cdf of a law with parts."""
+    if law.event_shape:
+        return x
+    cause = f"the density of this {law._name} has a jump, which puts a kink in its quantile"
+    return first_order_only(x, law, cause, lambda inputs, _: has_kinks_in_quantile(inputs[0]))
 
 
 def guard_function(law: Any, value: Array, function: str) -> Array:

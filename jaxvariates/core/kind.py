@@ -69,6 +69,8 @@ class Traits(NamedTuple):
     uniforms: int | None = None
     # Whether the rules of the laws within this one, about derivatives and failures, apply to it too.
     has_parts: bool = True
+    # Its cdf is a weighted sum of its parts', so its quantile may have kinks that theirs lack.
+    blends_parts: bool = False
     # Whether `_log_prob` and `_log_tails` are right for any point, so that `safe` need not mask them.
     takes_any_point: bool = False
     # Its tails sum weights. They stay unmasked outside the support, which a weight of 0 would widen.

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxvariates.jaxtools.dtypes import is_float
-from jaxvariates.jaxtools.program import bind
+from jaxvariates.jaxtools.steps import bind
 from jaxvariates.numerics.elementary import LOG_2, exp, log, log_add, masked_log
 
 

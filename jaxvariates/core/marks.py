@@ -20,6 +20,8 @@ from jaxvariates.jaxtools.tracing import numpy_promotion
 marking = jax.make_user_context(False)
 # Whether the function that is being traced will be averaged over draws, and so differentiated across jumps.
 averaging = jax.make_user_context(False)
+# Whether it is any function of a user's, in which the library's step functions must declare themselves.
+is_analysed = jax.make_user_context(False)
 
 
 def is_marking() -> bool:
@@ -82,12 +84,6 @@ def as_draw_from(law: Callable[[], Any], key: Array, compute: Callable[[], Array
     with marking(False):
         value = compute()
     return marked(_as_given, law(), key, value, None)[0]
-
-
-@jax.jit
-def across_steps(x: Array) -> Array:
-    """x, marked as the argument of a step function. The library's functions otherwise count as continuous."""
-    return x + 0
 
 
 def _drawn(*operands: Any, site: Site) -> list:

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvariates.core import checks, failures, marks, safe, schemes, smoothness
+from jaxvariates.core import checks, failures, marks, safe, schemes
+from jaxvariates.core.derivatives import failing_with_value
+from jaxvariates.core.irregular import refuse_kinks_of_quantile
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import adapted, inner_laws, parts_of
 from jaxvariates.core.safe import inside_support
@@ -110,7 +112,8 @@ def draw_block(dist: Distribution, root: Stream, offset: Wide | None, block: Blo
         x = draw_by_scheme(dist, schemes.Sample(request.design, root, offset, block.whole), block)
     x = inside_support(sanitized, jnp.broadcast_to(x, block.shape + dist.event_shape), request.dtype)
     x = fail_unless(valid, x, len(dist.event_shape))
-    return (x, fail_unless(valid, extra)) if request.extra else x
+    x = failing_with_value(x, dist, event_rank=len(dist.event_shape))
+    return (x, failing_with_value(fail_unless(valid, extra), dist)) if request.extra else x
 
 
 @partial(entry_point, static=(3,))
@@ -142,11 +145,11 @@ def guard_derivatives(dist: Distribution, x: Array, by_inversion: bool = False) 
     """Let each distribution within `dist` refuse the derivatives of x that would be biased."""
 
     def guarded(dist: Distribution, x: Array) -> Array:
-        parts = list(parts_of(dist))
-        for part in parts:
+        for part in parts_of(dist):
             x = part._guard(x)
-        # A combinator's quantile may have kinks that its parts lack.
-        return smoothness.refuse_moving_kinks(x, dist) if by_inversion and len(parts) > 1 else x
+            if by_inversion and part._traits.blends_parts:
+                x = refuse_kinks_of_quantile(x, part)
+        return x
 
     if is_float(x) and is_traced(dist):
         return with_automatic_axes(guarded, dist, x, like=lambda: placement((x, 0)))

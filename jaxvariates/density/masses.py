@@ -2,23 +2,24 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvariates.core.derivatives import first_order_only, no_pathwise_gradient, nudged, refuse_derivative
+from jaxvariates.core.continuity import Examination, any_of, raise_if_known
+from jaxvariates.core.derivatives import first_order_only, generic_slope, refuse_derivative
 from jaxvariates.core.function import Function
 from jaxvariates.density import density_mesh, poles
 from jaxvariates.density.density_mesh import Mesh
 from jaxvariates.jaxtools.arrays import lookup
-from jaxvariates.jaxtools.autodiff import is_perturbed, precomputed, push_forward, with_rule
+from jaxvariates.jaxtools.autodiff import precomputed, push_forward, with_rule
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import by_width, eps
 from jaxvariates.numerics.cells import normalised, tail_masses
-from jaxvariates.numerics.elementary import exp, log
-from jaxvariates.numerics.jumps import find_steps, slope_and_value
+from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.rounding import neighbour
+from jaxvariates.programs.breaks import Break
+from jaxvariates.programs.program import Point
 
 # A plain mesh can follow the kinks of a table with this many entries.
 _SHORT_TABLE = 64
@@ -28,12 +29,6 @@ _NEGLIGIBLE_DEPTH = 100, 600
 _THIN_CELL = 1e-4
 # Steps in the log-density: one under the first is noise, and one of the second is a jump from nothing.
 LEAST_JUMP, FULL_JUMP = 0.01, 10
-# After a nudge of the parameters, a jump under this share of its size has left its cell,
-_JUMP_LEFT = 0.1
-# and so has a pole whose strength changes by this share.
-_POLE_LEFT = 0.3
-# A step in the score under this share of its typical size biases no second derivative visibly.
-_LEAST_KINK = 1e-3
 
 
 def _masked_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
@@ -135,72 +130,65 @@ def log_density_jumps(source: Source, mesh: Mesh, masses: Masses) -> tuple[Array
     return jnp.where(dense & inner, jnp.minimum(jnp.abs(left - right), FULL_JUMP), 0), a, b
 
 
+def _as_density(log_densities: Array) -> Array:
+    """Relative to the largest of a few. A NaN counts as no density, as it does in the mesh."""
+    values = jnp.where(jnp.isnan(log_densities), -jnp.inf, log_densities)
+    return jnp.where(values == -jnp.inf, 0, jnp.exp(values - jnp.max(values, axis=0)))
+
+
+def _is_near(points: Array, low: Array, high: Array) -> Array:
+    """For each stretch, whether one of the points lies in it."""
+    return jnp.any((low[:, None] <= points) & (points <= high[:, None]), axis=1)
+
+
 @compiled
-def _break_moves(source: Source, moved: list[Source], mesh: Mesh, masses: Masses) -> Array:
-    """Whether a jump or a pole leaves its cell when the parameters are nudged either way."""
-    declared = source.declared
-    follows = moved[0].declared != declared
-    (now, a, b), (up, down) = (
-        log_density_jumps(source, mesh, masses),
-        (log_density_jumps(m, mesh, masses)[0] for m in moved),
+def _has_undeclared_jump(source: Source, mesh: Mesh, masses: Masses) -> Array:
+    sizes, low, high = log_density_jumps(source, mesh, masses)
+    return jnp.any((sizes > LEAST_JUMP) & ~_is_near(source.declared, low, high))
+
+
+def _break_moves(order: int, source: Source, tangent: Source, mesh: Mesh, masses: Masses) -> Array | bool:
+    """Whether a jump of the density, or of its score, moves with no breakpoint to follow it; or a pole moves."""
+    examined = Examination(source.log_pdf, tangent.log_pdf, Point(), order=order)
+    speeds = generic_slope(lambda source: source.declared, source, tangent)[1]
+    following = jnp.where(speeds != 0, source.declared, jnp.nan)
+    pole_places = jnp.where(mesh.caps.reach != 0, mesh.caps.anchor, jnp.nan)
+
+    def is_biased(found: Break) -> Array | bool:
+        border = examined.border(found, None if order else _as_density)
+        if border is None and not found.is_pole:
+            return True
+        if border is None:  # The mesh shows any place at which the log-density becomes infinite or NaN.
+            is_pole = jnp.any(~jnp.isnan(pole_places) & ~_is_near(source.declared, pole_places, pole_places))
+            return is_pole | (
+                found.step.op != "log" and order == 0 and _has_undeclared_jump(source, mesh, masses)
+            )
+        low, high = border.place - border.distance, border.place + border.distance
+        jumps = border.jumps & (border.place > source.low) & (border.place < source.high)
+        return jnp.any(
+            border.moves & ((jumps & ~_is_near(following, low, high)) | _is_near(pole_places, low, high))
+        )
+
+    name = "the density, outside `breakpoints` and `support`,"
+    return any_of(
+        [raise_if_known(x, is_biased(x), name, order) for x in examined.breaks(with_edges=order == 0)]
     )
-    followed = jnp.any(follows & (a[:, None] <= declared) & (declared <= b[:, None]), axis=1)
-    jump = (now > LEAST_JUMP) & (jnp.maximum(up, down) < _JUMP_LEFT * now) & ~followed
-    power = poles.power_laws(shifted_log_pdf(moved[0], mesh), mesh.caps).power
-    pole = (mesh.caps.reach != 0) & (
-        jnp.abs(power - masses.laws.power) > _POLE_LEFT * (1 - masses.laws.power)
-    )
-    return jnp.any(jump) | jnp.any(pole)
 
 
 def refuse_moving_breaks(value: Array, source: Source, mesh: Mesh, masses: Masses) -> Array:
     def moves(inputs: Any, tangents: Any) -> Array | bool:
-        return _break_moves(inputs[0], [nudged(inputs[0], tangents[0], way) for way in (1, -1)], *inputs[1])
+        return _break_moves(0, inputs[0], tangents[0], *inputs[1])
 
-    cause = (
-        "the density has a pole that moves with them, or a jump that is not among `breakpoints` or in "
-        "`support`"
-    )
-    return refuse_derivative(value, source, no_pathwise_gradient(cause), moves, (mesh, masses))
-
-
-@compiled
-def _kink_moves(source: Source, moved: Source, mesh: Mesh, masses: Masses) -> Array:
-    """A kink that moves makes the log-density's derivative in the parameters jump."""
-
-    def at(x: Array) -> Array:
-        return slope_and_value(
-            lambda log_pdf: shifted_log_pdf(source._replace(log_pdf=log_pdf), mesh)(x),
-            source.log_pdf,
-            moved.log_pdf,
-        )
-
-    steps, shares = find_steps(at, mesh.edges, outputs=2), jnp.diff(masses.below)
-    score, log_density = at(0.5 * (steps.low + steps.high))
-    score = jnp.where(shares > 0, score, 0)
-    typical = jnp.sum(shares * jnp.abs(score - jnp.sum(shares * score)))
-    weight = exp(log_density) * interquartile_range(mesh, masses) / masses.total
-    declared = jnp.where(moved.declared != source.declared, source.declared, jnp.nan)
-    followed = jnp.any((steps.low[:, None] <= declared) & (declared <= steps.high[:, None]), axis=1)
-    # Where the density itself jumps, the first derivative has been checked.
-    return jnp.any(
-        (steps.sizes[0] * weight > _LEAST_KINK * typical) & (steps.sizes[1] < LEAST_JUMP) & ~followed
-    )
+    return refuse_derivative(value, source, "", moves, (mesh, masses))
 
 
 def refuse_moving_density_kinks(value: Array, source: Source, mesh: Mesh, masses: Masses) -> Array:
     def moves(inputs: Any, tangents: Any) -> Array | bool:
-        source, tables = inputs[0]
-        return is_perturbed(tangents[0][0].log_pdf) and _kink_moves(
-            source, nudged(source, tangents[0][0], 1), *tables
-        )
+        return _break_moves(1, inputs[0][0], tangents[0][0], *inputs[0][1])
 
-    cause = "the density has a kink that moves with the parameters and is not among `breakpoints`"
-    return first_order_only(value, (source, (mesh, masses)), cause, moves)
+    return first_order_only(value, (source, (mesh, masses)), "", moves)
 
 
 @precomputed
-def differentiable_masses(source: Source, mesh: Mesh, stored: Masses) -> Masses:
-    masses = integrate_masses(source, mesh)
-    check = refuse_moving_breaks(jnp.zeros_like(masses.total), source, mesh, stored)
-    return jax.tree.map(lambda x: x + check, masses)
+def differentiable_masses(source: Source, mesh: Mesh) -> Masses:
+    return integrate_masses(source, mesh)

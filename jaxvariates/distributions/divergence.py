@@ -11,7 +11,9 @@ from jax import Array, lax
 from jaxvariates.core import safe
 from jaxvariates.core.averages import average
 from jaxvariates.core.constraints import common_real
+from jaxvariates.core.derivatives import failing_with_value
 from jaxvariates.core.distribution import Distribution, check_distribution
+from jaxvariates.core.edge_slopes import with_edge_slopes
 from jaxvariates.core.entropy import checked_information, no_formula
 from jaxvariates.core.landmarks import edges_of
 from jaxvariates.core.parameters import is_valid
@@ -72,8 +74,13 @@ def _between(p: Any, q: Any) -> Array:
 @partial(compiled, like=batch_placement)
 def _divergence(pair: _Pair) -> Array:
     pair = with_precision(pair, common_real((pair.p, pair.q)))
-    value = jnp.broadcast_to(_between(pair.p._sanitized(), pair.q._sanitized()), pair.batch_shape)
-    return fail_unless(is_valid(pair.p) & is_valid(pair.q), clip_straight_through(value, 0, jnp.inf))
+    shape = pair.batch_shape
+
+    def formula(p: Distribution, q: Distribution) -> Array:
+        value = jnp.broadcast_to(_between(p._sanitized(), q._sanitized()), shape)
+        return fail_unless(is_valid(p) & is_valid(q), clip_straight_through(value, 0, jnp.inf))
+
+    return failing_with_value(with_edge_slopes(formula, (pair.p, pair.q)), pair)
 
 
 def _share_a_bijection(p: Distribution, q: Distribution) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -20,7 +21,8 @@ from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.edges import Collapsible, Edge, WithLimits, is_zero
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Real
-from jaxvariates.jaxtools.autodiff import pointwise
+from jaxvariates.jaxtools.autodiff import pointwise, with_slopes
+from jaxvariates.jaxtools.nodes import with_fields
 from jaxvariates.numerics import normal, roots
 from jaxvariates.numerics.elementary import LOG_2, exp, log
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
@@ -46,6 +48,26 @@ class Family(Collapsible):
 
     def _invert(self, u: TailProbability) -> Array:
         return differentiable_quantile(self, u, type(self)._guess, smooth=True, tabulate=True)
+
+
+def with_closed_slopes(log_prob: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
+    """For a `_log_prob` whose law has `_slopes(x)`: its derivatives in "x" and in some parameters, by name."""
+
+    def method(law: Any, x: Array) -> Array:
+        # The rule outlives this trace, so it must hold no traced value.
+        names, blank = ["x", *law._constraints], with_fields(law, **dict.fromkeys(law._constraints))
+
+        def on_arrays(function: Callable, x: Array, *parameters: Array) -> Any:
+            return function(with_fields(blank, **dict(zip(names[1:], parameters, strict=True))), x)
+
+        def slopes(*arrays: Array) -> dict[int, Array]:
+            return {names.index(name): y for name, y in on_arrays(type(blank)._slopes, *arrays).items()}
+
+        return with_slopes(partial(on_arrays, log_prob), slopes)(
+            x, *(getattr(law, name) for name in names[1:])
+        )
+
+    return method
 
 
 def is_family(law: Distribution) -> bool:

@@ -21,7 +21,7 @@ from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools import mosaic
 from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.mosaic import BLOCK
-from jaxvariates.jaxtools.program import all_steps
+from jaxvariates.jaxtools.steps import all_steps
 
 
 def kernels_are_on() -> bool:

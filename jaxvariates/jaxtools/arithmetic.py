@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxvariates.jaxtools.autodiff import push_forward, with_rule
-from jaxvariates.jaxtools.program import all_steps, is_simple_power
+from jaxvariates.jaxtools.steps import all_steps, is_simple_power
 
 _MATRIX_PRODUCTS = "dot_general", "conv_general_dilated"
 

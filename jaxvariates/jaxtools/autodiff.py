@@ -10,6 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+from jax.flatten_util import ravel_pytree
+from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
 from jaxvariates.jaxtools.dtypes import is_float
@@ -92,6 +95,23 @@ def push_forward(function: Callable, primals: tuple, tangents: tuple) -> tuple[A
         return function(*jax.tree.unflatten(structure, [chosen.get(i, x) for i, x in enumerate(leaves)]))
 
     return jax.jvp(restricted, ({i: leaves[i] for i in moving},), (moving,))
+
+
+def push_by_columns(function: Callable, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """`push_forward` through the whole Jacobian, so that reverse mode need not pass through the function."""
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if has_tangent(t)}
+    start, unravel = ravel_pytree({i: leaves[i] for i in moving})
+
+    def twice(flat: Array) -> tuple[Any, Any]:
+        chosen = unravel(flat)
+        return (
+            function(*jax.tree.unflatten(structure, [chosen.get(i, x) for i, x in enumerate(leaves)])),
+        ) * 2
+
+    jacobians, values = jax.jacfwd(twice, has_aux=True)(start)
+    change = ravel_pytree(moving)[0]
+    return values, jax.tree.map(lambda x, y: jnp.sum(x * change, axis=-1).astype(y.dtype), jacobians, values)
 
 
 def pointwise(
@@ -185,3 +205,38 @@ def precomputed(compute: Callable[..., Any]) -> Callable[..., Any]:
 
     stored = with_rule(rule)(lambda result, *_: result)
     return stored
+
+
+def with_slopes(
+    formula: Callable[..., Array], slopes: Callable[..., dict[int, Array]]
+) -> Callable[..., Array]:
+    """An elementwise formula, with closed forms for its derivatives in some arguments, given by their numbers.
+
+    They serve where the terms that autodiff would add up nearly cancel.
+    """
+
+    def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        known = slopes(*primals)
+        value, total = push_forward(
+            formula, primals, tuple(STILL if i in known else t for i, t in enumerate(tangents))
+        )
+        for i in (i for i in known if has_tangent(tangents[i])):
+            total += jnp.where(jnp.isfinite(value), known[i], 0) * tangents[i]
+        return function(*primals), total
+
+    function = with_rule(rule)(formula)
+    return function
+
+
+# NaN for each tangent or cotangent that is not zero. A result that `where` discards has a cotangent of zero.
+_NAN_UNLESS_ZERO = core.Primitive("jaxvariates_nan_unless_zero")
+_NAN_UNLESS_ZERO.def_impl(lambda t: jnp.where(t == 0, t, jnp.nan))
+_NAN_UNLESS_ZERO.def_abstract_eval(lambda t: t)
+mlir.register_lowering(_NAN_UNLESS_ZERO, mlir.lower_fun(_NAN_UNLESS_ZERO.impl, multiple_results=False))
+ad.deflinear2(_NAN_UNLESS_ZERO, lambda cotangent, _: [_NAN_UNLESS_ZERO.bind(cotangent)])
+batching.defvectorized(_NAN_UNLESS_ZERO)
+
+
+def nan_where_used(where: Array, tangent: Array) -> Array:
+    """A tangent that is NaN at these positions, if they have any effect, and 0 at the others."""
+    return jnp.where(where, _NAN_UNLESS_ZERO.bind(jnp.where(where, tangent, 0)), 0)

@@ -15,7 +15,7 @@ from jax.extend import core
 from jax.interpreters import mlir
 
 from jaxvariates.jaxtools.dtypes import is_integer
-from jaxvariates.jaxtools.program import all_steps, bind
+from jaxvariates.jaxtools.steps import all_steps, bind
 
 # The threads in a block: the fewest that Mosaic GPU allows, since a block waits for its slowest thread.
 BLOCK = 128

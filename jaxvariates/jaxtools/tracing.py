@@ -12,6 +12,8 @@ import numpy as np
 
 # Copying an array of up to this size to the host costs less than a kernel that checks it would.
 _MOST_COPIED = 4096
+# The named scope of the steps that the library traces, by which the analysis of jumps knows them.
+LIBRARY_SCOPE = "jaxvariates.library"
 
 
 def flag(name: str) -> bool:
@@ -19,7 +21,7 @@ def flag(name: str) -> bool:
 
 
 def numpy_promotion(function: Callable) -> Callable:
-    """Trace under NumPy's broadcasting, whatever the user's strictness flags.
+    """Trace as the library's own code: under NumPy's broadcasting, whatever the user's strictness flags.
 
     Every jitted entry point needs this, and so does every derivative rule, as rules are traced later.
     """
@@ -28,7 +30,12 @@ def numpy_promotion(function: Callable) -> Callable:
     def call(*arguments: Any, **keywords: Any) -> Any:
         # NaN marks a rejected proposal. Without jit, JAX's NaN check would see it in passing.
         unchecked = jax.debug_nans(False) if flag("jax_disable_jit") else contextlib.nullcontext()
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), unchecked:
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.named_scope(LIBRARY_SCOPE),
+            unchecked,
+        ):
             return function(*arguments, **keywords)
 
     return call

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvariates.core import safe
-from jaxvariates.core.derivatives import UnsupportedError, nudged, refuse_derivative
+from jaxvariates.core.derivatives import UnsupportedError, generic_slope, refuse_derivative
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.irregular import guard_function
 from jaxvariates.core.parts import parts_of
@@ -27,11 +28,11 @@ from jaxvariates.distributions.edges import WithLimits
 from jaxvariates.distributions.family import CountFamily
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Real, trailing
-from jaxvariates.jaxtools.autodiff import is_perturbed, push_forward
+from jaxvariates.jaxtools.autodiff import is_perturbed
+from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import eps, is_float, tiny
 from jaxvariates.jaxtools.nodes import freeze, unchecked, with_fields
-from jaxvariates.jaxtools.tracing import holds_if_known
 from jaxvariates.numerics.elementary import exp
 
 GRADIENTS = ("auto", "pathwise", "difference", "score")
@@ -75,12 +76,38 @@ def _has_no_gaps(law: Distribution) -> bool:
     return isinstance(law.base if isinstance(law, Truncated) else law, CountFamily)
 
 
-def allows_pathwise(dist: Distribution, tangent: Any, prepare: Callable = lambda dist: dist) -> bool:
+def _guard_slope(dist: Distribution, tangent: Any, prepare: Callable = lambda dist: dist) -> Array:
+    """0, or NaN where a pathwise gradient is refused at run time. What is known sooner raises."""
+    return generic_slope(lambda d: guard_derivatives(prepare(d), jnp.zeros((), d._real)), dist, tangent)[1]
+
+
+def _allows_pathwise(dist: Distribution, tangent: Any, prepare: Callable = lambda dist: dist) -> bool:
+    """The parameters' values are hidden from this test, so that `jit` changes no answer."""
     try:
-        push_forward(lambda d: guard_derivatives(prepare(d), jnp.zeros((), d._real)), (dist,), (tangent,))
+        jax.eval_shape(lambda dist: _guard_slope(dist, tangent, prepare), dist)
     except UnsupportedError:
         return False
     return True
+
+
+def is_refused_at_run_time(dist: Distribution, tangent: Any) -> Array | bool:
+    try:
+        return jnp.isnan(_guard_slope(dist, tangent))
+    except UnsupportedError:
+        return True
+
+
+def smoothest_estimator(dist: Distribution, tangent: Any, independent: bool = True) -> str:
+    """For a law whose draws meet no jump.
+
+    A mixture's own derivative in its weights grows without bound as its components part, so its choice gets
+    the score.
+    """
+    moves_weights = isinstance(dist, Mixture) and is_perturbed(tangent._source)
+    allows_choice = partial(_allows_pathwise, dist, tangent, lambda law: hidden_choice(law)[0])
+    if not (independent and moves_weights) and _allows_pathwise(dist, tangent):
+        return "pathwise"
+    return "hidden choice" if independent and allows_choice() else "score"
 
 
 def choose(gradient: str, dist: Distribution, tangent: Any, independent: bool) -> str:
@@ -92,15 +119,12 @@ def choose(gradient: str, dist: Distribution, tangent: Any, independent: bool) -
         return "score"
     if _has_no_gaps(law) and (gradient == "difference" or math.prod(law.batch_shape) <= _MOST_DIFFERENCES):
         return "difference"
-    if allows_pathwise(dist, tangent):
-        return "pathwise"
-    if gradient == "difference":
+    how = smoothest_estimator(dist, tangent, independent and gradient == "auto")
+    if gradient == "difference" and how != "pathwise":
         raise UnsupportedError(
             f"gradient='difference' serves counts with no gaps, not {dist._name}. Use 'score'."
         )
-    if independent and allows_pathwise(dist, tangent, lambda d: hidden_choice(d)[0]):
-        return "hidden choice"
-    return "score"
+    return how
 
 
 def check_choices(gradient: str, dists: list[Distribution]) -> None:
@@ -135,32 +159,33 @@ def log_prob_of_draws(law: Any, x: Array, other_draws: Callable[[], Array] | Non
     )
 
 
-def can_score(dist: Distribution, tangent: Any) -> bool:
-    """Whether it has a density, and a support that is not known to move."""
+def has_density(dist: Distribution) -> bool:
     try:
         x = jnp.zeros(dist.batch_shape + dist.event_shape, dist._dtype)
         jax.eval_shape(lambda law: safe.log_density(law._sanitized(), x), dist)
     except UnsupportedError:
         return False
-    with jax.ensure_compile_time_eval():
-        return (
-            holds_if_known(lambda x: ~x, _support_moves((lax.stop_gradient(dist),), (tangent,))) is not False
-        )
+    return True
+
+
+@compiled
+def _real_ends(law: Distribution) -> list:
+    return [end for part in parts_of(law) for end in density_jumps(part) if is_float(end)]
 
 
 def _support_moves(inputs: Any, tangents: Any) -> Array:
-    def ends(law: Distribution) -> list:
-        return [end for part in parts_of(law) for end in density_jumps(part)]
-
-    pairs = zip(ends(inputs[0]), ends(nudged(inputs[0], tangents[0], 1)), strict=True)
-    return jnp.any(jnp.stack([jnp.any(before != after) for before, after in pairs]))
+    pairs = zip(*generic_slope(_real_ends, inputs[0], tangents[0]), strict=True)
+    return jnp.any(jnp.array([jnp.any(jnp.isfinite(end) & (speed != 0)) for end, speed in pairs]))
 
 
-def guard_score(value: Array, law: Distribution) -> Array:
-    message = (
-        f"The score function is biased when the support of {law._name} moves. Use gradient='pathwise', "
-        "with an f that has no jump."
+def guard_score(value: Array, law: Distribution, jump: str = "") -> Array:
+    """`jump` says which break in f asked for the score, if one did."""
+    remedy = (
+        f"f may jump because of {jump}. If it does not, wrap that code in jaxvariates.assume_continuous."
+        if jump
+        else "Use gradient='pathwise', with an f that has no jump."
     )
+    message = f"The score function is biased when the support of {law._name} moves. {remedy}"
     return refuse_derivative(value, law, message, _support_moves)
 
 

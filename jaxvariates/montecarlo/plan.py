@@ -1,21 +1,23 @@
 """Choose how `simulate` differentiates each draw, now that it is known which parameters move."""
 
-import functools
 import itertools
+from collections.abc import Collection, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxvariates.core.derivatives import UnsupportedError
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.distributions.discrete.table import Table
 from jaxvariates.jaxtools.autodiff import STILL
-from jaxvariates.jaxtools.program import Program
-from jaxvariates.montecarlo.estimators import allows_pathwise, hidden_choice
-from jaxvariates.montecarlo.flow import Draw, Flow, Place, Value, ancestors
-from jaxvariates.montecarlo.jumps import compared_with_a_draw, find_jumps, moved_by
+from jaxvariates.montecarlo.addresses import Sharing, plan_sharing, why_key_is_doubted
+from jaxvariates.montecarlo.estimators import smoothest_estimator
+from jaxvariates.montecarlo.flow import Draw, Flow, Jumps, find_jumps, group_leaves, has_draws
+from jaxvariates.programs.graph import Place, Value, ancestors
+from jaxvariates.programs.interpreter import CALLS
+from jaxvariates.programs.program import Program
+from jaxvariates.programs.ranges import POSITIVE
 
 
 class Choice(NamedTuple):
@@ -31,98 +33,88 @@ class Choice(NamedTuple):
 Plan = tuple[tuple[Place, Choice], ...]
 
 
+class Strategy(NamedTuple):
+    flow: Flow
+    jumps: Jumps
+    # A plan for each group of the result's leaves.
+    plans: list[tuple[Plan, list[int]]]
+    sharing: Sharing | None
+    refusals: list[str]
+
+
 def _smoothest(draw: Draw, moving: list[bool]) -> str:
     """The estimator for a draw that is no count, and that meets no jump."""
     found = []
 
     def look(law: Distribution, *_: Any) -> None:
-        leaves = jax.tree.leaves(law)
+        leaves, structure = jax.tree.flatten(law)
         tangent = [jnp.ones_like(x) if moves else STILL for x, moves in zip(leaves, moving, strict=False)]
-        fixed = hidden_choice(law)[0]
-        # A mixture's own derivative in its weights is refused, at run time, if it has a gap.
-        choice_moves = any(
-            m and x is not y for m, x, y in zip(moving, leaves, jax.tree.leaves(fixed), strict=False)
-        )
-        if choice_moves and allows_pathwise(law, tangent, lambda law: hidden_choice(law)[0]):
-            found.append("hidden choice")
-        found.append("pathwise" if allows_pathwise(law, tangent) else "score")
+        found.append(smoothest_estimator(law, jax.tree.unflatten(structure, tangent)))
 
     jax.make_jaxpr(partial(draw.site.mapped, look))(*(x.aval for x in draw.operands))
     return found[0]
 
 
-def _are_exclusive(first: Draw, second: Draw) -> bool:
-    return any(a != b and a[:-1] == b[:-1] for a in first.scope.branches for b in second.scope.branches)
-
-
-def _source(draw: Draw) -> list[Value]:
-    """Its key and its offset."""
-    _, key, rest = draw.site.parts(draw.operands)
-    return key + rest if draw.site.request else key
-
-
-def _why_dependent(draw: Draw, flow: Flow) -> str | None:
-    """A score is right only for a draw that is independent of the others, given its parameters."""
-    site, behind = draw.site, ancestors(_source(draw))
+def _why_score_is_biased(draw: Draw, flow: Flow) -> str | None:
+    site, scope = draw.site, draw.value.scope
     if site.request and site.request.design.scheme not in ("independent", "inversion"):
         return f"its draws under scheme={site.request.design.scheme!r} depend on one another"
-    if flow.inputs[-1] not in behind:
-        return "its key does not come from the program's argument"
-    if any(behind.isdisjoint(changing) for changing in draw.scope.loops):
-        return "each turn of a loop gives it the same key"
-    if any(
-        site.parts(axes)[1] == [None] and not (site.request and set(site.parts(axes)[2]) - {None})
-        for axes in site.batches
-    ):
-        return "each row of a vmap gives it the same key"
-    for other in flow.draws:
-        is_used = other is not draw and other.value in flow.live
-        if is_used and _source(other) == _source(draw) and not _are_exclusive(draw, other):
-            return f"a draw from {other.site.name} has the same key. Split the key"
+    if any(step.primitive.name not in (*CALLS, "cond", "scan", "while") for step in scope.calls):
+        return "it lies within a function that has its own derivative rule. Use lax.while_loop or lax.scan"
+    if -1 in scope.place:
+        return "it lies in the test of a while_loop. Draw in the loop's body"
     if site.is_differentiated and draw.value.op != "count":
         return "the program itself differentiates through it"
-    return None
+    return why_key_is_doubted(draw, flow)
 
 
-def _refuse_unseen(flow: Flow, parameters: list[Value], moving: set[Value]) -> None:
-    if any(x.op == "hidden draws" and moving.intersection(x.inputs) for x in flow.live):
-        raise UnsupportedError(
-            "simulate cannot differentiate a draw in the test of a while_loop, or inside shard_map. "
-            "Draw in the "
-            "loop's body, and use mesh= for devices."
-        )
+def _unseen_draws(flow: Flow, parameters: list[Value], moving: set[Value]) -> Iterator[str]:
+    for value in flow.live:
+        is_closed = value.step and value.op not in ("draw", "mixed", "count") and has_draws(value.step)
+        if is_closed and moving.intersection(value.inputs):
+            yield (
+                f"simulate cannot differentiate a draw inside `{value.op}` at {value.line}. In place of "
+                "shard_map, use mesh= for devices."
+            )
     touched = flow.descendants(parameters, lambda x: x.op not in ("draw", "mixed", "count", "stop_gradient"))
     for draw in flow.draws:
         law = jax.tree.unflatten(draw.site.structure, draw.operands)[0]
         is_bare = isinstance(law, Table) and "weights" not in law.__dict__
         if is_bare and draw.value in flow.live and touched.intersection(draw.operands):
-            raise UnsupportedError(
-                "simulate: a table that is passed as an argument has lost its weights, so its draws have no "
-                "gradient. Close over the table, or use Categorical."
+            yield (
+                f"simulate: the table at {draw.value.line} was passed as an argument and has lost its weights, "
+                "so its draws have no gradient. Close over the table, or use Categorical."
             )
 
 
-@functools.lru_cache(maxsize=64)
-def make_plan(program: Program, known: tuple, is_parameter: tuple[bool, ...]) -> Plan:
-    flow = Flow(program.jaxpr, [None if moves else x for x, moves in zip(known, is_parameter, strict=True)])
-    parameters = list(itertools.compress(flow.inputs, is_parameter))
-    moving = moved_by(flow, parameters)
-    _refuse_unseen(flow, parameters, moving)
-    at_jumps: set[Value] = set()
-    for jump in find_jumps(flow, moving):
-        if not jump.origins.isdisjoint(parameters):
-            raise compared_with_a_draw("simulate")
-        at_jumps |= jump.origins
-
-    moving, behind, plan = moved_by(flow, parameters, at_jumps), [ancestors([y]) for y in flow.outputs], []
+def _plan(flow: Flow, parameters: list[Value], at_jumps: Collection[Value], leaves: list[int]) -> Plan:
+    moving, plan = flow.moved_by(parameters, at_jumps), []
+    behind = {i: ancestors([flow.outputs[i]]) for i in leaves}
     for draw in flow.draws:
         moves = [x in moving for x in draw.operands]
-        if draw.value in flow.live and any(moves):
+        reach = tuple(i for i, values in behind.items() if draw.value in values)
+        if reach and any(moves):
             how = "score" if draw.value.op == "count" or draw.value in at_jumps else _smoothest(draw, moves)
-            if how != "pathwise" and (cause := _why_dependent(draw, flow)):
-                raise UnsupportedError(
-                    f"simulate: {draw.site.name} needs the score, which would be biased because {cause}."
-                )
-            reach = tuple(i for i, values in enumerate(behind) if draw.value in values)
-            plan.append((draw.scope.place, Choice(how, tuple(moves), reach, draw.site.name)))
+            plan.append((draw.value.scope.place, Choice(how, tuple(moves), reach, draw.site.name)))
     return tuple(plan)
+
+
+def make_strategy(program: Program, is_parameter: tuple[bool, ...]) -> Strategy:
+    """`is_parameter` says which of the values that the program captures are differentiated."""
+    flow = Flow()
+    inputs = [*program.fixed_inputs(flow), flow.given(program.jaxpr.invars[-1].aval)]
+    flow.trace(program.jaxpr, inputs)
+    parameters = list(itertools.compress(inputs, is_parameter))
+    moving = flow.moved_by(parameters)
+    jumps = find_jumps("simulate", flow, moving, dict.fromkeys(inputs[: len(is_parameter)], POSITIVE))
+    groups = group_leaves(flow, jumps.scored).items()
+    plans = [(_plan(flow, parameters, at_jumps, leaves), leaves) for at_jumps, leaves in groups]
+
+    places = {place for plan, _ in plans for place, choice in plan if choice.how != "pathwise"}
+    scored = [draw for draw in flow.draws if draw.value.scope.place in places]
+    refusals = [*_unseen_draws(flow, parameters, moving), *jumps.refusals]
+    for draw in scored:
+        if cause := _why_score_is_biased(draw, flow):
+            where = f"the draw from {draw.site.name} at {draw.value.line}"
+            refusals.append(f"simulate: {where} needs the score, which would be biased because {cause}.")
+    return Strategy(flow, jumps, plans, plan_sharing(flow, scored), refusals)

@@ -22,10 +22,9 @@ from jaxvariates.core.sampling import generate
 from jaxvariates.engine.block import Block
 from jaxvariates.engine.stream import Stream, as_key
 from jaxvariates.jaxtools.autodiff import slope_only
-from jaxvariates.jaxtools.control import scan, switch, while_loop
+from jaxvariates.jaxtools.control import scan, switch
 from jaxvariates.jaxtools.dtypes import has_failed, is_float, real_dtype
-from jaxvariates.jaxtools.program import Program, all_steps, bind
-from jaxvariates.jaxtools.retracing import CALLS, rebind, scan_operands, walk, while_operands
+from jaxvariates.jaxtools.steps import all_steps, bind
 from jaxvariates.montecarlo.estimators import (
     chooser,
     density_jumps,
@@ -33,13 +32,20 @@ from jaxvariates.montecarlo.estimators import (
     hidden_choice,
     log_prob_of_draws,
 )
-from jaxvariates.montecarlo.flow import Place, has_draws
+from jaxvariates.montecarlo.flow import has_draws
 from jaxvariates.montecarlo.plan import Choice, Plan
+from jaxvariates.programs.graph import Place
+from jaxvariates.programs.interpreter import CALLS, scan_operands, walk, while_operands
+from jaxvariates.programs.loop_tests import step_with_tests_carried, while_tested_once
+from jaxvariates.programs.program import Program
+from jaxvariates.programs.retracing import rebind
 
 # The most turns of a loop whose states are kept, and the most numbers kept of each state.
 _MOST_TURNS, _MOST_FEATURES = 4096, 8
 # A probability can reach 1 by rounding while it still has a slope, which must not count as leaving an edge.
 _WEIGHT_OF_ONE = 0.01
+# An end that stays put has no slope at all, so the least motion of one counts.
+_WEIGHT_OF_END = 1e15
 
 
 class Tally(NamedTuple):
@@ -87,7 +93,7 @@ def _leak(law: Distribution) -> Array:
     for part in parts_of(law):
         for i, place in enumerate(filter(is_float, density_jumps(part))):
             finite = jnp.where(jnp.isfinite(place), place, 0)
-            total += jnp.sum(
+            total += _WEIGHT_OF_END * jnp.sum(
                 finite
                 * (1.5 + np.sin(2.4 * (i + np.arange(place.size)))).reshape(place.shape).astype(place.dtype)
             )
@@ -188,7 +194,7 @@ class _Run:
             drawn, tally = site.mapped(partial(_drawn, site, choice), *map(jnp.asarray, operands))
             return drawn, jax.tree.map(jnp.sum, tally)
         if op not in (*CALLS, "cond", "scan", "while") or not has_draws(step):
-            return self.bind(step, operands), Tally({}, {}, {})
+            return self.bind(step_with_tests_carried(step), operands), Tally({}, {}, {})
         if op in CALLS:
             return self.program(settings["jaxpr"], operands, place, outermost)
         if op == "cond":
@@ -214,7 +220,7 @@ class _Run:
             holds = self.program(settings["cond_jaxpr"], tested + carry[0], (*place, -1))[0][0]
             return holds & (sum(carry[1].failures.values()) == 0)
 
-        return while_loop(goes_on, turn, (first, self.empty))
+        return while_tested_once(goes_on, turn, (first, self.empty))
 
     def scan(self, settings: dict, operands: list, place: Place, outermost: bool) -> tuple[list, Tally]:
         fixed, first, rows = scan_operands(settings, operands)

@@ -21,15 +21,16 @@ from jaxvariates.jaxtools.arrays import Real, trailing
 from jaxvariates.jaxtools.autodiff import has_tangent, with_rule
 from jaxvariates.jaxtools.dtypes import real_dtype
 from jaxvariates.jaxtools.nodes import with_fields
-from jaxvariates.jaxtools.program import all_steps
-from jaxvariates.jaxtools.tracing import holds_if_known
+from jaxvariates.jaxtools.steps import all_steps
+from jaxvariates.jaxtools.tracing import holds_if_known, numpy_promotion
+from jaxvariates.montecarlo.addresses import Sharing, shared_draw
 from jaxvariates.montecarlo.baselines import with_scores
 from jaxvariates.montecarlo.estimate import Estimate
 from jaxvariates.montecarlo.experiment import CHUNK_VARIATES, Layout, as_real, lay_out, run_experiment
-from jaxvariates.montecarlo.flow import known_numbers
-from jaxvariates.montecarlo.plan import Plan, make_plan
+from jaxvariates.montecarlo.plan import Plan, Strategy, make_strategy
 from jaxvariates.montecarlo.scoring import kept_turns, run_once
 from jaxvariates.montecarlo.summary import Summary, summarize
+from jaxvariates.numerics import wide
 
 # With so few numbers to differentiate in, the Jacobian is found in forward mode, as the runs are made.
 # Reverse mode would have to make each run twice, and cannot pass a `while_loop` at all.
@@ -77,54 +78,107 @@ def _check_draws(failures: dict[str, Array]) -> None:
             raise ValueError(f"simulate: in some runs {failure}.")
 
 
-def _unless_leaking(slopes: dict[str, Array], sizes: Real) -> Array:
+@partial(jax.jit, static_argnums=(1, 3))
+@numpy_promotion
+def _first_shared_draw(function: Function, sharing: Sharing, key: Array, runs: int) -> Array:
+    """Over the first runs, with the keys that `run_experiment` gives them."""
+    width, root = min(runs, _PILOT_RUNS), Stream.of(key).fold(0)
+
+    def more(i: Array, found: Array) -> Array:
+        keys = (
+            root.skip(wide.product(i.astype(jnp.uint32), wide.word(width)), 1)
+            .replace(shape=(width,))
+            .key_data()
+        )
+        return jnp.maximum(found, jnp.max(jax.vmap(partial(shared_draw, function, sharing))(keys)))
+
+    return lax.fori_loop(0, -(-runs // width), more, jnp.array(-1, jnp.int32))
+
+
+def refuse_shared_keys(function: Function, strategy: Strategy, key: Array, runs: int) -> Array | int:
+    """1, or NaN if a scored draw shares its randomness. Where that is known now, it raises."""
+    if not (sharing := strategy.sharing):
+        return 1
+    number = _first_shared_draw(function, sharing, key, runs if sharing.varies else 1)
+    if holds_if_known(lambda x: x < 0, number) is False:
+        draw = next(x for x in strategy.flow.draws if x.value.scope.place == sharing.draws[int(number)][0])
+        raise UnsupportedError(
+            f"simulate: the draw from {draw.site.name} at {draw.value.line} needs the score, which would be "
+            "biased because another draw has the same key. Split the key, at each turn of a loop and for each "
+            "row of a vmap too."
+        )
+    return jnp.where(number < 0, 1, jnp.nan)
+
+
+def _unless_leaking(slopes: dict[str, Array], sizes: Real, strategy: Strategy) -> Array:
     """1, or NaN if the support of a scored draw moves. Where that is known now, it raises."""
     factor = jnp.ones((), real_dtype())
     for name, slope in slopes.items():
         moves = jnp.any(jnp.abs(slope) * sizes > _LEAST_LEAK)
         if holds_if_known(lambda x: ~x, moves) is False:
+            draws = [
+                x.value for x in strategy.flow.draws if x.site.name == name and x.value in strategy.flow.live
+            ]
+            jump = next((own[x] for own in strategy.jumps.scored for x in draws if x in own), None)
+            advice = (
+                f" The result may jump because of {jump}. If it does not, use jaxvariates.assume_continuous."
+            )
             raise UnsupportedError(
-                f"simulate: {name} needs the score, which is biased because its support moves with "
-                "the parameters: "
-                "an end shifts, or a probability leaves 0 or 1."
+                f"simulate: {name} at {' or '.join(dict.fromkeys(x.line for x in draws))} needs the score, which is "
+                "biased because its support moves with the parameters: an end shifts, or a probability leaves "
+                f"0 or 1.{advice if jump else ''}"
             )
         factor = jnp.where(moves, jnp.nan, factor)
     return factor
 
 
-def _derivative(run: Callable, layout: Layout, known: tuple, function: Function, tangent: Function) -> tuple:
-    """The results of run(function, plan, layout), and the tangents of its means."""
-    moves = tuple(map(has_tangent, tangent.captured))
-    plan = make_plan(function.program, known, moves + (False,) * (len(known) - len(moves)))
-    fixed = lax.stop_gradient(function)
+def _derivative(run: Callable, layout: Layout, key: Array, function: Function, tangent: Function) -> tuple:
+    """The results of run(key, function, plan, layout), and the tangents of its means."""
+    moves, fixed = tuple(map(has_tangent, tangent.captured)), lax.stop_gradient(function)
+    strategy = make_strategy(function.program, moves)
+    if strategy.refusals:
+        raise UnsupportedError(strategy.refusals[0])
+    signs = [needed.factor(fixed.captured) for needed in strategy.jumps.signs]
+    factor = math.prod(signs, start=refuse_shared_keys(fixed, strategy, key, layout.size))
     start, unravel = ravel_pytree(list(itertools.compress(fixed.captured, moves)))
     change = ravel_pytree(list(itertools.compress(tangent.captured, moves)))[0]
-    sizes = jnp.maximum(jnp.abs(start), 1)
+    change, sizes = change * jnp.asarray(factor, change.dtype), jnp.maximum(jnp.abs(start), 1)
 
     def at(parameters: Array, layout: Layout = layout) -> tuple:
         moved = iter(unravel(parameters))
         captured = tuple(next(moved) if m else x for x, m in zip(fixed.captured, moves, strict=True))
-        (means, leaks, failures), (errors, _, _), _ = run(with_fields(fixed, captured=captured), plan, layout)
-        return (means, leaks), (means, errors, failures)
+        by_leaf, leaks = {}, {}
+        for plan, leaves in strategy.plans:
+            (means, own, failures), (errors, _, _), _ = run(
+                key, with_fields(fixed, captured=captured), plan, layout
+            )
+            by_leaf |= {i: means[i] for i in leaves}
+            leaks |= {name: leaks.get(name, 0) + x for name, x in own.items()}
+        return ([by_leaf[i] for i in range(len(means))], leaks), (means, errors, failures)
 
     steps = {step.primitive.name for step in all_steps(function.program.jaxpr, skip="custom_jvp")}
     is_reverse_only = function.is_reverse_only
     if start.size <= (_FEW_FOR_A_WHILE_LOOP if "while" in steps else _FEW_PARAMETERS) and not is_reverse_only:
         (jacobians, leaks), results = jax.jacfwd(at, has_aux=True)(start)
-        change *= _unless_leaking(leaks, sizes).astype(change.dtype)
+        change *= _unless_leaking(leaks, sizes, strategy).astype(change.dtype)
         return results, [jnp.sum(x * change, axis=-1).astype(x.dtype) for x in jacobians]
 
     def leaks_at(parameters: Array) -> dict:
         return at(parameters, Layout("independent", 1, _PILOT_RUNS, _PILOT_RUNS))[0][1]
 
-    if any(choice.how != "pathwise" for _, choice in plan):
+    if any(choice.how != "pathwise" for plan, _ in strategy.plans for _, choice in plan):
         direction = sizes * (1.5 + np.sin(2.4 * np.arange(start.size))).astype(start.dtype)
         leaks = (
             jax.jacrev(leaks_at)(start) if is_reverse_only else jax.jvp(leaks_at, (start,), (direction,))[1]
         )
-        change *= _unless_leaking(leaks, 1.0).astype(change.dtype)
+        change *= _unless_leaking(leaks, 1.0, strategy).astype(change.dtype)
     _, (slopes, _), results = jax.jvp(at, (start,), (change,), has_aux=True)
     return results, slopes
+
+
+def traced_program(program: Callable) -> Function:
+    example = jax.ShapeDtypeStruct((2,), np.uint32)
+    return Function(lambda data: program(as_key(data)), "program", example, marked=True, averaged=True)
 
 
 def simulate(key: Array, program: Callable, n: int, *, mesh: Any = None, progress: bool = False) -> Estimate:
@@ -155,9 +209,8 @@ def simulate(key: Array, program: Callable, n: int, *, mesh: Any = None, progres
     key = checks.consumed(checks.check_key(key))
     if not callable(program):
         raise TypeError(f"simulate: program must be a function of a key, but got {program!r}.")
-    example = jax.ShapeDtypeStruct((2,), np.uint32)
-    function = Function(lambda data: program(as_key(data)), "program", example, marked=True, averaged=True)
-    known, jaxpr = known_numbers(function), function.program.jaxpr
+    function = traced_program(program)
+    jaxpr = function.program.jaxpr
     largest = max(
         (x.aval.size for step in all_steps(jaxpr) for x in step.outvars if step.primitive is DRAW), default=1
     )
@@ -169,9 +222,7 @@ def simulate(key: Array, program: Callable, n: int, *, mesh: Any = None, progres
         return run_experiment(_summarize_runs, (function,), key, layout, plan, mesh, label)
 
     def rule(primals: tuple, tangents: tuple) -> tuple:
-        (means, *others), slopes = _derivative(
-            partial(run, primals[1]), layout, known, primals[0], tangents[0]
-        )
+        (means, *others), slopes = _derivative(run, layout, primals[1], primals[0], tangents[0])
         message = "simulate gives first derivatives only. For a second, use jaxvariates.expectation."
         once = refuse_derivative(jnp.ones((), real_dtype()), primals[0], message)
         slopes = [

@@ -12,17 +12,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.lax import stop_gradient
 
 from jaxvariates.jaxtools.arrays import Real
 from jaxvariates.jaxtools.control import fori_loop, where_needed
 from jaxvariates.jaxtools.dtypes import by_width, tiny
-from jaxvariates.numerics.elementary import divide, expm1_excess, log, log1p, log1p_deficit
+from jaxvariates.numerics.elementary import divide, exp, expm1_excess, log, log1p, log1p_deficit
 from jaxvariates.numerics.log_gamma import factorial_excess, log_factorial, log_poisson, log_rising
 from jaxvariates.numerics.quadrature import tail_integral
 from jaxvariates.numerics.tail_probability import Tails, both_tails
 
 # In float32 and float64: enough for Student's fraction where it is slowest, at the edge of the series.
 _FRACTION_TERMS = 22, 100
+_VAST = 1e18
 
 
 def _series(a: Array, start: Array, step: Real, terms: int) -> Array:
@@ -72,8 +74,11 @@ class BetaPoint(NamedTuple):
     @classmethod
     def of_odds(cls, a: Real, b: Array, odds: Array, log_odds: Array) -> "BetaPoint":
         high = odds > 1
+        # The derivative of a reciprocal squares its argument, which may overflow. The logarithm's does not.
+        is_vast, far = (odds > _VAST) & jnp.isfinite(log_odds), -jnp.abs(log_odds)
         ratio = jnp.where(high, 1 / odds, odds)
-        log_ratio = jnp.where(ratio > tiny(ratio), log(ratio), -jnp.abs(log_odds))
+        ratio = jnp.where(is_vast, stop_gradient(ratio) * exp(far - stop_gradient(far)), ratio)
+        log_ratio = jnp.where(ratio > tiny(ratio), log(ratio), far)
         small, large = ratio / (1 + ratio), 1 / (1 + ratio)
         x, y = jnp.where(high, large, small), jnp.where(high, small, large)
         logs = (jnp.where(high, 0, log_ratio) - log1p(ratio), jnp.where(high, log_ratio, 0) - log1p(ratio))

@@ -19,6 +19,7 @@ from jaxvariates.numerics.elementary import (
     atanh_series,
     divide,
     exp,
+    expm1,
     log,
     log1p,
     log1p_deficit,
@@ -154,3 +155,36 @@ def log_central_binomial(t: Array) -> Array:
     return jnp.where(
         t < 0.1, small * small * polynomial(series, small), log_factorial(2 * t) - 2 * log_factorial(t)
     )
+
+
+def digamma_excess(z: Array, k: Array) -> Array:
+    """digamma(z + k) - digamma(z) - log(1 + k / z), with relative accuracy for any z > 0 and k >= 0."""
+    shift, series = _stirling(z)
+    is_small = z < 2 * shift
+    steps = sum(k / (z + i + k) / (z + i) for i in range(2 * shift))
+    large = jnp.where(is_small, z + 2 * shift, z)
+    growth, inverse = log1p(k / large), 1 / large
+    # Each term of the asymptotic series of digamma(x) - log(x) changes by a known share of itself.
+    terms = [(1, 0.5), *((2 * i + 2, (2 * i + 1) * coefficient) for i, coefficient in enumerate(series))]
+    excess = -sum(coefficient * inverse**power * expm1(-power * growth) for power, coefficient in terms)
+    return excess + jnp.where(is_small, steps + growth - log1p(k / z), 0)
+
+
+@jax.jit
+def concentration_slope(r: Array, k: Array, mean: Array, log_mean: Array | None = None) -> Array:
+    """The derivative in r of the log of a negative binomial mass at a real k, for a fixed mean.
+
+    Student's and Snedecor's laws have this form in their degrees of freedom. It falls as 1 / r^2, though its
+    usual terms fall as 1 / r. `log_mean` serves where the mean overflows.
+    """
+    overflows = jnp.isinf(mean)
+    total = r + jnp.where(overflows, 1, mean)
+    change = jnp.where(overflows, -1, (k - jnp.where(overflows, 1, mean)) / total)
+    log_total = log(total) if log_mean is None else jnp.where(overflows, log_mean, log(total))
+    log_ratio = jnp.where(change > -0.9, log1p(jnp.maximum(change, -0.9)), log(r + k) - log_total)
+    return digamma_excess(r, k) - log1p_deficit(change, log_ratio)
+
+
+def power_slope(exponent: Array, x: Array) -> Array:
+    """The derivative of exponent * log(x), which is 0 at x = 0 if the exponent is."""
+    return exponent / jnp.where(x > 0, x, 1)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.core import failures, safe
+from jaxvariates.core.continuity import refuse_breaks
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.failures import Fallible
 from jaxvariates.core.function import Function
@@ -112,6 +113,9 @@ class Compound(Fallible, Irregular, Distribution):
             j,
         )
         return None if j is None else f"conditional(j) has invalid parameters at j = {j}."
+
+    def _guard(self, x: Array) -> Array:
+        return refuse_breaks(super()._guard(x), self.conditional, "`conditional`", self.mixing)
 
     def _hidden_choice(self) -> tuple[Any, Callable[[Stream], Array]]:
         fixed = lax.stop_gradient(self.mixing)

@@ -17,12 +17,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.cutpoint import FEW_WEIGHTS, default_cutpoints
-from jaxvariates.core import constraints, safe, smoothness
+from jaxvariates.core import constraints, safe
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.derivatives import first_order_only, no_pathwise_gradient, refuse_derivative
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.inversion import differentiable_quantile, implicit_gradient, moments_guess
-from jaxvariates.core.irregular import Irregular, any_gap, has_atom, nearest_atom
+from jaxvariates.core.irregular import Irregular, any_gap, has_atom, has_kinks_in_quantile, nearest_atom
 from jaxvariates.core.kind import Kind, Traits, kind_of_any
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.core.parts import parts_of
@@ -75,7 +75,7 @@ class Mixture(Irregular, Distribution):
 
     _constraints = {"weights": constraints.weights}
     _suits_slope_table = True
-    _traits = Traits(sums_weights=True)
+    _traits = Traits(sums_weights=True, blends_parts=True)
     weights: Array
     components: Any
     # The field that sets the weights.
@@ -303,6 +303,11 @@ class Mixture(Irregular, Distribution):
         slack = 1e-5 * (high - low)
         return jnp.any((low - slack)[..., 1:] > lax.cummax(high + slack, high.ndim - 1)[..., :-1])
 
+    def _ends_differ(self) -> Array:
+        """Whether a component starts or stops inside the support, where the density may then jump."""
+        ends = self._each(lambda member: [jnp.broadcast_to(x, member.batch_shape) for x in member._support()])
+        return jnp.any(jnp.array([jnp.any(x != x[..., :1]) for x in ends]))
+
     def _guard(self, x: Array) -> Array:
         if not self._kind.is_continuous or self.event_shape:
             cause = (
@@ -331,7 +336,7 @@ class Mixture(Irregular, Distribution):
 
 def _jumps_under_weights(inputs: Any, tangents: Any) -> Array | bool:
     """Without the weights, each draw follows its own component, and a jump does no harm."""
-    return is_perturbed(tangents[0]._source) and smoothness.has_moving_kink(inputs, tangents)
+    return is_perturbed(tangents[0]._source) and has_kinks_in_quantile(inputs[0])
 
 
 def _draw_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:

@@ -66,7 +66,7 @@ class Sum(Convolution):
     """
 
     _least_tail = _LEAST_TAIL
-    _traits = Traits(row_blocks=2, costly_set_up=True)
+    _traits = Traits(row_blocks=2, costly_set_up=True, blends_parts=True)
 
     def _count_moments(self) -> Pair:
         if self.random_count is not None:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvariates.core import failures, safe, smoothness
+from jaxvariates.core import failures, safe
 from jaxvariates.core.averages import average
+from jaxvariates.core.continuity import has_steps, refuse_breaks
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.entropy import by_quadrature, entropy_of
 from jaxvariates.core.failures import Fallible
@@ -19,6 +20,7 @@ from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.distributions.combinators.mapped import Mapped
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Shape
+from jaxvariates.jaxtools.autodiff import with_derivative_of
 from jaxvariates.jaxtools.dtypes import convert, count_dtype, fail_unless, has_failed, is_float
 from jaxvariates.jaxtools.groups import on_flat
 from jaxvariates.jaxtools.nodes import for_each, over_batch
@@ -98,9 +100,17 @@ class Transformed(Fallible, Mapped):
         return high < low
 
     def _log_stretch(self, y: Array) -> Array:
-        if not self.event_shape:
-            return log(jnp.abs(jax.jvp(self._backward, (y,), (jnp.ones_like(y),))[1]))
-        return self._log_volume(self.inverse, y)
+        if self.event_shape:
+            return self._log_volume(self.inverse, y)
+
+        def at(law: Transformed, y: Array) -> Array:
+            return log(jnp.abs(jax.jvp(law._backward, (y,), (jnp.ones_like(y),))[1]))
+
+        # At an end of the support the stretch may be infinite, and would pass a NaN on to the parameters.
+        fixed = jax.lax.stop_gradient(self)
+        value = at(fixed, jax.lax.stop_gradient(y))
+        inside = jnp.where(jnp.isfinite(value), y, fixed._forward(self._typical()).astype(y.dtype))
+        return with_derivative_of(value, jnp.where(jnp.isfinite(value), at(self, inside), value))
 
     def _log_volume(self, function: Function | None, x: Array) -> Array:
         """log |det| of the Jacobian of `forward` or `inverse`."""
@@ -127,14 +137,15 @@ class Transformed(Fallible, Mapped):
         return entropy_of(self.base) + for_each(self, growth)
 
     def _guard(self, x: Array) -> Array:
-        if self.event_shape or self.base.event_shape or self.base._kind.is_discrete:
-            return x
-        if self.forward.may_jump:
-            x = smoothness.refuse_moving_jumps(x, self, "`forward`")
-        return smoothness.refuse_moving_kinks(x, self)
+        return refuse_breaks(x, self.forward, "`forward`", self.base)
 
     def _guard_function(self, value: Array, function: str) -> Array:
+        if function == "score":  # A jump of the map is a gap in the support, which must stay where it is.
+            return refuse_breaks(value, self.forward, "`forward`", jax.lax.stop_gradient(self.base))
         return guard_derivatives(self, value) if function == "moments" else value
+
+    def _density_may_jump(self) -> bool:
+        return not self.base._kind.is_discrete and (has_steps(self.forward) or has_steps(self.forward, 1))
 
     def _explain(self) -> str | None:
         x = failures.trial_draws(self.base)

@@ -14,12 +14,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.truncated_normal import truncated_normal
-from jaxvariates.core import many_quantiles, safe, smoothness
+from jaxvariates.core import many_quantiles, safe
 from jaxvariates.core.derivatives import no_pathwise_gradient, refuse_derivative
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.failures import least_tail
 from jaxvariates.core.inversion import implicit_gradient
-from jaxvariates.core.irregular import any_gap, has_atom
+from jaxvariates.core.irregular import any_gap, has_atom, refuse_kinks_of_quantile
 from jaxvariates.core.kind import Kind, Traits
 from jaxvariates.core.parts import adapted
 from jaxvariates.core.sampling import guard_derivatives
@@ -37,7 +37,7 @@ from jaxvariates.distributions.combinators.truncated_tail import (
 from jaxvariates.distributions.continuous.normal import Normal
 from jaxvariates.distributions.custom.tabulated import Tabulated
 from jaxvariates.distributions.edges import WithLimits
-from jaxvariates.distributions.family import Family, is_family
+from jaxvariates.distributions.family import is_family
 from jaxvariates.distributions.multivariate.multivariate_normal import MultivariateNormal
 from jaxvariates.distributions.multivariate.normal_in_a_box import NormalInABox
 from jaxvariates.engine.stream import Stream
@@ -320,7 +320,7 @@ class Truncated(Bounded):
                 sources,
                 no_pathwise_gradient("truncating a discrete distribution moves mass between its atoms"),
             )
-        x = x if isinstance(self.base, Family) else smoothness.refuse_moving_kinks(x, self)
+        x = refuse_kinks_of_quantile(x, self)
         cause = "the truncated distribution has a gap, across which mass would move"
         return refuse_derivative(
             x, self, no_pathwise_gradient(cause), lambda inputs, _: any_gap(inputs[0].base)

@@ -14,14 +14,15 @@ from jaxvariates.core.constraints import Relation, positive_or_edge
 from jaxvariates.core.kind import Traits
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import Family
+from jaxvariates.distributions.family import Family, with_closed_slopes
 from jaxvariates.distributions.multivariate.dirichlet import log_density_of_shares
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import tiny
-from jaxvariates.numerics.elementary import divide, exp, log, scaled_log
+from jaxvariates.numerics.elementary import divide, exp, log, log1p, scaled_log
 from jaxvariates.numerics.gamma_information import dirichlet_entropy
 from jaxvariates.numerics.incomplete import BetaPoint, beta_tails, log_beta_kernel
+from jaxvariates.numerics.log_gamma import digamma_excess, power_slope
 from jaxvariates.numerics.rough_quantiles import rough_log_odds
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
@@ -64,6 +65,17 @@ class Beta(Family):
     def _support(self) -> Pair:
         return 0.0, 1.0
 
+    def _slopes(self, x: Array) -> dict[str, Array]:
+        def in_concentration(own: Array, other: Array, log_x: Array) -> Array:
+            return jnp.where(jnp.isinf(log_x), 0, log_x) + log1p(other / own) + digamma_excess(own, other)
+
+        return {
+            "x": power_slope(self.a - 1, x) - power_slope(self.b - 1, 1 - x),
+            "a": in_concentration(self.a, self.b, log(x)),
+            "b": in_concentration(self.b, self.a, log1p(-x)),
+        }
+
+    @with_closed_slopes
     def _log_prob(self, x: Array) -> Array:
         point = BetaPoint.of(self.a, self.b, x)
         at_end = jnp.where(

@@ -13,9 +13,11 @@ from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.family import PositiveFamily
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Real
+from jaxvariates.jaxtools.autodiff import with_slopes
 from jaxvariates.numerics.elementary import bounded_exp, exp, log, scaled_log
 from jaxvariates.numerics.gamma_information import dirichlet_entropy, mean_log_gamma
 from jaxvariates.numerics.incomplete import BetaPoint, beta_tails, log_beta_kernel
+from jaxvariates.numerics.log_gamma import concentration_slope, power_slope
 from jaxvariates.numerics.rough_quantiles import rough_log_odds
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
@@ -34,6 +36,23 @@ def f_moments(df1: Array, df2: Array, nc: Real) -> tuple[Array, Array]:
     scale, lift = df2 / (df2 - 2), 1 + nc / df1
     variance = 2 * scale**2 * (lift**2 / (df2 - 4) + (2 * lift - 1) / df1 * ((df2 - 2) / (df2 - 4)))
     return jnp.where(df2 > 2, scale * lift, jnp.inf), jnp.where(df2 > 4, variance, jnp.inf)
+
+
+def _log_density(x: Array, df1: Array, df2: Array) -> Array:
+    value = log_beta_kernel(0.5 * df1, 0.5 * df2, f_point(df1, df2, x)) - log(x)
+    return jnp.where(x > 0, value, scaled_log(df1 - 2, -jnp.inf))
+
+
+def _slopes(x: Array, df1: Array, df2: Array) -> dict[int, Array]:
+    a, b, inside = 0.5 * df1, 0.5 * df2, jnp.where(x > 0, x, 1)
+    return {
+        0: (power_slope(a - 1, x) - a * (1 + 1 / b)) / (1 + a / b * x),
+        1: 0.5 * concentration_slope(a, b, b / inside, log(b) - log(inside)),
+        2: 0.5 * concentration_slope(b, a, a * x, log(a) + log(inside)),
+    }
+
+
+f_log_density = with_slopes(_log_density, _slopes)
 
 
 class F(PositiveFamily):
@@ -58,8 +77,7 @@ class F(PositiveFamily):
         self.df1, self.df2 = check_parameters(self, df1=df1, df2=df2)
 
     def _log_prob(self, x: Array) -> Array:
-        value = log_beta_kernel(0.5 * self.df1, 0.5 * self.df2, f_point(self.df1, self.df2, x)) - log(x)
-        return jnp.where(x > 0, value, scaled_log(self.df1 - 2, -jnp.inf))
+        return f_log_density(x, self.df1, self.df2)
 
     def _log_tails(self, x: Array) -> Tails:
         return beta_tails(0.5 * self.df1, 0.5 * self.df2, f_point(self.df1, self.df2, x))

@@ -15,11 +15,12 @@ from jaxvariates.distributions.edges import Edge, is_zero
 from jaxvariates.distributions.family import PositiveFamily
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
-from jaxvariates.jaxtools.autodiff import pointwise, push_forward
+from jaxvariates.jaxtools.autodiff import pointwise, push_forward, with_slopes
 from jaxvariates.jaxtools.dtypes import is_float, tiny
 from jaxvariates.numerics.elementary import exp, log, scaled_log
 from jaxvariates.numerics.gamma_information import gamma_entropy
 from jaxvariates.numerics.incomplete import log_gamma_density, standard_gamma_tails
+from jaxvariates.numerics.log_gamma import power_slope
 from jaxvariates.numerics.rough_quantiles import rough_log_quantile
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
@@ -31,6 +32,14 @@ def log_density_of_log(a: Array, y: GammaVariate) -> Array:
         return log_gamma_density(a, core * exp(log_factor), log(core) + log_factor)
 
     return pointwise(formula, a, y.core, y.log_factor)
+
+
+def _log_density(x: Array, a: Array, rate: Array) -> Array:
+    at_zero = scaled_log(a - 1, -jnp.inf) + log(rate)
+    return jnp.where(x > 0, log_gamma_density(a, rate * x, log(rate) + log(x)) - log(x), at_zero)
+
+
+gamma_log_density = with_slopes(_log_density, lambda x, a, rate: {0: power_slope(a - 1, x) - rate})
 
 
 class GammaLike(PositiveFamily):
@@ -45,9 +54,7 @@ class GammaLike(PositiveFamily):
         return [vanishing, *(Edge(rate == math.inf, 0.0, {name: 1}) for name, rate in others)]
 
     def _log_prob(self, x: Array) -> Array:
-        a, rate = self._shape_and_rate()
-        at_zero = scaled_log(a - 1, -jnp.inf) + log(rate)
-        return jnp.where(x > 0, log_gamma_density(a, rate * x, log(rate) + log(x)) - log(x), at_zero)
+        return gamma_log_density(x, *self._shape_and_rate())
 
     def _log_tails(self, x: Array) -> Tails:
         a, rate = self._shape_and_rate()

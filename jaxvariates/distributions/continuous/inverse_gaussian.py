@@ -13,7 +13,7 @@ from jaxvariates.core.constraints import positive_or_infinite, positive_or_zero
 from jaxvariates.core.inversion import implicit_gradient
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import PositiveFamily
+from jaxvariates.distributions.family import PositiveFamily, with_closed_slopes
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import by_width
@@ -51,6 +51,10 @@ class InverseGaussian(PositiveFamily):
         root = jnp.sqrt(self.lam) * rsqrt(x)
         return root * ((x - self.mu) / self.mu), root
 
+    def _slopes(self, x: Array) -> dict[str, Array]:
+        return {"mu": self.lam / self.mu * ((x - self.mu) / self.mu) / self.mu}
+
+    @with_closed_slopes
     def _log_prob(self, x: Array) -> Array:
         z, root = self._score(x)
         return jnp.where(x > 0, normal.log_density(z) + log(root) - log(x), -jnp.inf)

@@ -9,12 +9,13 @@ from jax.typing import ArrayLike
 from jaxvariates.algorithms.marsaglia_tsang import standard_gamma
 from jaxvariates.core.constraints import positive
 from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.family import Family
+from jaxvariates.distributions.family import Family, with_closed_slopes
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.numerics.elementary import exp, log
 from jaxvariates.numerics.gamma_information import gamma_rest, gamma_rest_slope
 from jaxvariates.numerics.incomplete import log_gamma_density, standard_gamma_tails
+from jaxvariates.numerics.log_gamma import digamma_deficit
 from jaxvariates.numerics.rough_quantiles import rough_log_quantile
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
@@ -39,6 +40,11 @@ class LogGamma(Family):
     def __init__(self, concentration: ArrayLike, rate: ArrayLike = 1) -> None:
         self.concentration, self.rate = check_parameters(self, concentration=concentration, rate=rate)
 
+    def _slopes(self, x: Array) -> dict[str, Array]:
+        a = self.concentration
+        return {"concentration": x + log(self.rate) - log(a) + digamma_deficit(a) + 1 / a}
+
+    @with_closed_slopes
     def _log_prob(self, x: Array) -> Array:
         log_y = x + log(self.rate)
         return log_gamma_density(self.concentration, exp(log_y), log_y)

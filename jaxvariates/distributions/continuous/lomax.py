@@ -13,10 +13,10 @@ from jaxvariates.core.constraints import positive_or_infinite, positive_or_zero
 from jaxvariates.core.kind import Traits
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.edges import Edge
-from jaxvariates.distributions.family import Standardized
+from jaxvariates.distributions.family import Standardized, with_closed_slopes
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Real
-from jaxvariates.numerics.elementary import bounded_exp, expm1, log, log1p
+from jaxvariates.numerics.elementary import bounded_exp, exp, expm1, log, log1p
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
 
 # Beyond these a ratio, or an exponential, could overflow float32, and adding 1 to it changes nothing.
@@ -55,6 +55,11 @@ class Lomax(Standardized):
         z = (x - self.loc) / self.scale
         return jnp.where(z < _HUGE_RATIO, log1p(z), log(x) - log(self.scale))
 
+    def _slopes(self, x: Array) -> dict[str, Array]:
+        growth = self._log_growth(x)
+        return {"scale": (self.alpha * -expm1(-growth) - exp(-growth)) / self.scale}
+
+    @with_closed_slopes
     def _log_prob(self, x: Array) -> Array:
         return log(self.alpha) - log(self.scale) - (self.alpha + 1) * self._log_growth(x)
 

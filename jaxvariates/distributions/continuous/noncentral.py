@@ -65,9 +65,10 @@ class Noncentral(PositiveFamily):
 
     def _log_prob(self, x: Array) -> Array:
         value = _poisson_average(lambda j: self._central_log_prob(j, x), 0.5 * self.nc, self._peak(x))
-        return jnp.where(x > 0, value - log(x), self._log_prob_at_zero() - 0.5 * self.nc)
+        return jnp.where(x > 0, value, self._log_prob_at_zero(x) - 0.5 * self.nc)
 
-    def _log_prob_at_zero(self) -> Array:
+    def _log_prob_at_zero(self, x: Array) -> Array:
+        """The limit, less the weight of j = 0. Where that is finite, it has the slope in x too."""
         raise NotImplementedError
 
     def _log_tails(self, x: Array) -> Tails:

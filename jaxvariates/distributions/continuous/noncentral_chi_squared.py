@@ -12,6 +12,7 @@ from jaxvariates.core.derivatives import first_order_only
 from jaxvariates.core.inversion import implicit_gradient
 from jaxvariates.core.irregular import Irregular
 from jaxvariates.core.parameters import check_parameters
+from jaxvariates.distributions.continuous.gamma import gamma_log_density
 from jaxvariates.distributions.continuous.noncentral import (
     Noncentral,
     matched_concentration,
@@ -23,7 +24,7 @@ from jaxvariates.distributions.family import PositiveFamily
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.numerics.elementary import LOG_2, exp, log, scaled_log
-from jaxvariates.numerics.incomplete import gamma_tails, log_gamma_density
+from jaxvariates.numerics.incomplete import gamma_tails
 from jaxvariates.numerics.rough_quantiles import rough_log_quantile
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
 
@@ -77,10 +78,12 @@ class NoncentralChiSquared(Irregular, Noncentral):
         return positive_root(0.5 * self.df, 0.25 * self.nc * x)
 
     def _central_log_prob(self, j: Array, x: Array) -> Array:
-        return log_gamma_density(0.5 * self.df + j, 0.5 * x, log(x) - LOG_2)
+        return gamma_log_density(x, 0.5 * self.df + j, jnp.asarray(0.5, x.dtype))
 
-    def _log_prob_at_zero(self) -> Array:
-        return jnp.where(self._has_atom(), 0, scaled_log(self.df - 2, -jnp.inf) - LOG_2)
+    def _log_prob_at_zero(self, x: Array) -> Array:
+        return jnp.where(
+            self._has_atom(), 0, scaled_log(self.df - 2, -jnp.inf) - LOG_2 + x * (0.25 * self.nc - 0.5)
+        )
 
     def _central_tails(self, j: Array, x: Array) -> Tails:
         return gamma_tails(0.5 * self.df + j, 0.5 * x, log(x) - LOG_2, 0.5 * self.df + (j - 0.5 * x))

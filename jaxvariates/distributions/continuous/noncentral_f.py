@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import degrees_of_freedom, positive
 from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.continuous.f import f_moments, f_point, f_variate
+from jaxvariates.distributions.continuous.f import f_log_density, f_moments, f_point, f_variate
 from jaxvariates.distributions.continuous.noncentral import (
     Noncentral,
     matched_concentration,
@@ -17,8 +17,8 @@ from jaxvariates.distributions.continuous.noncentral import (
 )
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
-from jaxvariates.numerics.elementary import exp, scaled_log
-from jaxvariates.numerics.incomplete import beta_tails, log_beta_kernel
+from jaxvariates.numerics.elementary import exp, log, scaled_log
+from jaxvariates.numerics.incomplete import beta_tails
 from jaxvariates.numerics.rough_quantiles import rough_log_odds
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
@@ -49,10 +49,11 @@ class NoncentralF(Noncentral):
         return positive_root(0.5 * self.df1 - pull, 0.5 * pull * (self.df1 + self.df2))
 
     def _central_log_prob(self, j: Array, x: Array) -> Array:
-        return log_beta_kernel(0.5 * self.df1 + j, 0.5 * self.df2, f_point(self.df1, self.df2, x, j))
+        share = self.df1 / (self.df1 + 2 * j)
+        return f_log_density(share * x, self.df1 + 2 * j, self.df2) + log(share)
 
-    def _log_prob_at_zero(self) -> Array:
-        return scaled_log(self.df1 - 2, -jnp.inf)
+    def _log_prob_at_zero(self, x: Array) -> Array:
+        return scaled_log(self.df1 - 2, -jnp.inf) + x * (1 + 2 / self.df2) * (0.5 * self.nc - 1)
 
     def _central_tails(self, j: Array, x: Array) -> Tails:
         return beta_tails(0.5 * self.df1 + j, 0.5 * self.df2, f_point(self.df1, self.df2, x, j))

@@ -29,3 +29,6 @@ class Pareto(Lomax):
 
     def _support(self) -> Pair:
         return self.scale, math.inf
+
+    def _slopes(self, x: Array) -> dict[str, Array]:
+        return {"scale": self.alpha / self.scale}

@@ -9,13 +9,13 @@ from jax.typing import ArrayLike
 from jaxvariates.algorithms.bailey import bailey_student_t
 from jaxvariates.core.constraints import degrees_of_freedom, positive_or_zero, real
 from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.family import Symmetric
+from jaxvariates.distributions.family import Standardized, Symmetric, with_closed_slopes
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Real
-from jaxvariates.numerics.elementary import LOG_2, LOG_SQRT_2PI, log, log1p, log1p_deficit
+from jaxvariates.numerics.elementary import LOG_2, LOG_SQRT_2PI, log, log1p, log1p_deficit, masked_log
 from jaxvariates.numerics.gamma_information import gamma_rest_slope
 from jaxvariates.numerics.incomplete import BetaPoint, student_tails
-from jaxvariates.numerics.log_gamma import factorial_excess
+from jaxvariates.numerics.log_gamma import concentration_slope, factorial_excess
 from jaxvariates.numerics.rough_quantiles import rough_student_magnitude
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
@@ -43,6 +43,19 @@ class StudentT(Symmetric):
 
     def __init__(self, df: ArrayLike, loc: ArrayLike = 0, scale: ArrayLike = 1) -> None:
         self.df, self.loc, self.scale = check_parameters(self, df=df, loc=loc, scale=scale)
+
+    _log_prob = with_closed_slopes(Standardized._log_prob)
+
+    def _slopes(self, x: Array) -> dict[str, Array]:
+        z = jnp.abs(x - self.loc) / self.scale
+        in_df = concentration_slope(
+            0.5 * self.df, jnp.full_like(z, 0.5), 0.5 * z * z, 2 * masked_log(z) - LOG_2
+        )
+        near = jnp.minimum(z, _HUGE)
+        return {
+            "df": 0.5 * in_df,
+            "scale": (near * near - 1) / (self.df + near * near) * self.df / self.scale,
+        }
 
     def _point_at(self, z: Array) -> BetaPoint:
         return BetaPoint.of_odds(0.5, 0.5 * self.df, z * z / self.df, 2 * log(z) - log(self.df))

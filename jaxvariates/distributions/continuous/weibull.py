@@ -12,10 +12,10 @@ from jaxvariates.core.constraints import positive_or_infinite, positive_or_zero,
 from jaxvariates.core.kind import Traits
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.edges import Edge
-from jaxvariates.distributions.family import Standardized
+from jaxvariates.distributions.family import Standardized, with_closed_slopes
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Real
-from jaxvariates.numerics.elementary import exp, expm1, log, power, scaled_log
+from jaxvariates.numerics.elementary import exp, expm1, log, masked_log, power, scaled_log
 from jaxvariates.numerics.log_gamma import log_central_binomial, log_factorial
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, from_hazard, log_hazard
 
@@ -43,6 +43,12 @@ class Weibull(Standardized):
         self.concentration, self.scale, self.loc = check_parameters(
             self, concentration=concentration, scale=scale, loc=loc
         )
+
+    _log_prob = with_closed_slopes(Standardized._log_prob)
+
+    def _slopes(self, x: Array) -> dict[str, Array]:
+        excess = expm1(self.concentration * masked_log((x - self.loc) / self.scale))
+        return {"scale": self.concentration * excess / self.scale}
 
     def _edges(self) -> list[Edge]:
         sharp = Edge(self.concentration == math.inf, self.loc + self.scale, {"concentration": 1})

@@ -1,27 +1,29 @@
 """What a cdf alone determines: the density, the atoms, the quantile, and which derivatives are sound."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvariates.core import safe, smoothness
-from jaxvariates.core.derivatives import no_pathwise_gradient, nudged, refuse_derivative
+from jaxvariates.core import safe
+from jaxvariates.core.continuity import Examination, has_steps, point_within, refuse_breaks
+from jaxvariates.core.derivatives import generic_slope, no_pathwise_gradient, refuse_derivative
 from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.function import Function
+from jaxvariates.core.gaps import quantile_grid, quantile_has_jump
 from jaxvariates.core.inversion import implicit_gradient, solve_quantile
 from jaxvariates.core.irregular import Irregular
-from jaxvariates.core.smoothness import quantile_grid, quantile_has_jump
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import eps
 from jaxvariates.numerics.elementary import masked_log
 from jaxvariates.numerics.rounding import neighbour
 from jaxvariates.numerics.tail_probability import TailProbability
 
-# The quantiles at which a law is compared with one whose parameters have moved a little.
-_COMPARED = 2048
-# A stretch between two of them is flat if the slope accounts for less mass than this.
-_FLAT_MASS = 1e-8
-# A change in the cdf that is beyond float32's rounding.
-_LEAST_CHANGE = 1e-6
+# Flat stretches are sought between this many even quantiles, and more that halve each tail down to 1e-7.
+_QUANTILES, _HALVINGS = 2048, 11
+# A stretch is flat if the slope at its middle accounts for less than this share of its mass.
+_FLAT_SHARE = 2e-5
 
 
 class CdfLaw(Irregular, Distribution):
@@ -58,23 +60,42 @@ class CdfLaw(Irregular, Distribution):
     def _has_gap(self) -> Array:
         return quantile_has_jump(self)
 
+    def _traced_cdf(self) -> Function:
+        raise NotImplementedError
+
+    def _density_may_jump(self) -> bool:
+        return has_steps(self._traced_cdf()) or has_steps(self._traced_cdf(), 1)
+
     def _guard(self, x: Array) -> Array:
-        message = no_pathwise_gradient("they move an atom of the cdf, or move mass across a flat stretch")
-        return refuse_derivative(
-            smoothness.refuse_moving_kinks(x, self),
-            self,
-            message,
-            lambda inputs, tangents: _unexplained(inputs[0], nudged(inputs[0], tangents[0], 1)),
-        )
+        cdf, ends = self._traced_cdf(), self._support()
+        message = no_pathwise_gradient("they move mass across a flat stretch of the cdf")
+        x = refuse_derivative(x, (self, cdf), message, _moves_across_flat)
+        return refuse_breaks(x, cdf, "the cdf", ends=ends, is_cdf=True)
 
 
-@compiled
-def _unexplained(law: CdfLaw, moved: CdfLaw) -> Array:
-    """Whether a small change of parameters moves an atom, or the height of a flat stretch."""
-    x, (low, high) = quantile_grid(law, _COMPARED), law._support()
-    atom_moves = (law._log_atom(x) > -jnp.inf) & (moved._log_atom(x) == -jnp.inf) & (x > low) & (x < high)
-    middle = 0.5 * (x[1:] + x[:-1])
-    flat = (x[1:] > x[:-1]) & (law._slope(middle) * (x[1:] - x[:-1]) < _FLAT_MASS)
-    return jnp.any(atom_moves) | jnp.any(
-        flat & (jnp.abs(moved._cdf(middle) - law._cdf(middle)) > _LEAST_CHANGE)
+_grid = compiled(lambda law: quantile_grid(law, _QUANTILES, _HALVINGS))
+
+
+def _moves_across_flat(inputs: Any, tangents: Any) -> Array:
+    """Whether the cdf's height moves where it is flat: between two quantiles, or beside an atom of any size."""
+    (law, cdf), (tangent, cdf_tangent) = inputs[0], tangents[0]
+    x, (low, high) = _grid(law), law._support()
+    middle, width, mass = 0.5 * (x[1:] + x[:-1]), jnp.diff(x, axis=0), jnp.diff(law._cdf(x), axis=0)
+    points, scales = [middle], [jnp.where(mass > 0, width / mass, jnp.inf)]
+
+    examined = Examination(cdf, cdf_tangent, point_within((low, high)), point_moves=True)
+    spread = x[3 * len(x) // 4] - x[len(x) // 4]
+    for border in filter(None, map(examined.border, examined.breaks())):
+        for side in (-1, 1):
+            beside = border.place + side * border.distance
+            beside = jnp.moveaxis(jnp.broadcast_to(beside, (*law.batch_shape, beside.shape[-1])), -1, 0)
+            points.append(beside)
+            scales.append(jnp.broadcast_to(jnp.where(spread > 0, spread, 1) * _QUANTILES, beside.shape))
+
+    at = jnp.concatenate(points)
+    speed = generic_slope(lambda law: law._cdf(at), law, tangent)[1]
+    # Far out in a smooth tail the height moves as little as the density is, and draws follow it.
+    is_flat = law._slope(at) * jnp.concatenate(scales) < _FLAT_SHARE * jnp.minimum(
+        jnp.abs(speed) / _FLAT_SHARE, 1
     )
+    return jnp.any(is_flat & (at > low) & (at < high))

@@ -46,6 +46,9 @@ class InvertedCdf(CdfLaw):
         value = self.function(x).astype(x.dtype)
         return jnp.where(jnp.isnan(value), x > 0, value)
 
+    def _traced_cdf(self) -> Function:
+        return self.function
+
     def _faults(self) -> tuple[Array, dict[str, Array]]:
         """Points across the support of one batch element, and at which of them each thing is wrong."""
         center = jnp.clip(jnp.zeros_like(self.low), self.low, self.high)

@@ -8,7 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvariates.core.derivatives import first_order_only, no_pathwise_gradient, nudged, refuse_derivative
+from jaxvariates.core.continuity import has_steps
+from jaxvariates.core.derivatives import (
+    first_order_only,
+    generic_slope,
+    no_pathwise_gradient,
+    refuse_derivative,
+)
 from jaxvariates.core.irregular import guard_function
 from jaxvariates.core.kind import CONTINUOUS
 from jaxvariates.density import density_mesh
@@ -30,7 +36,7 @@ from jaxvariates.density.survey import LOG_SPARSE
 from jaxvariates.distributions.custom.tabulated import Tabulated
 from jaxvariates.jaxtools.arrays import Pair, lookup
 from jaxvariates.jaxtools.compiled import compiled
-from jaxvariates.jaxtools.dtypes import by_width
+from jaxvariates.jaxtools.dtypes import by_width, eps
 from jaxvariates.jaxtools.nodes import for_each
 from jaxvariates.numerics import moments, roots
 from jaxvariates.numerics.cells import cell_at, cell_of
@@ -41,8 +47,8 @@ from jaxvariates.numerics.tail_probability import NEGLIGIBLE, TailProbability, T
 _REMOTE_TAIL = 1e-15, 1e-30
 # A gap has at least this mass on either side, and is at least this share of the distance to that mass.
 _MASS_BESIDE_GAP, _NARROWEST_GAP = 1e-4, 1e-3
-# More mass than this crossing a gap, when the parameters are nudged, is not rounding.
-_CROSSING_MASS = 2e-6
+# Mass that crosses a gap at more than this share of its greatest speed anywhere is not rounding.
+_CROSSING_SHARE = 1e-3
 
 
 class MeshedDensity(Tabulated):
@@ -89,7 +95,7 @@ class MeshedDensity(Tabulated):
 
     def _masses(self) -> Masses:
         mesh, stored = lax.stop_gradient((self._mesh, self._stored))
-        return differentiable_masses(stored, self._source, mesh, stored)
+        return differentiable_masses(stored, self._source, mesh)
 
     def _log_prob(self, x: Array) -> Array:
         mesh = lax.stop_gradient(self._mesh)
@@ -169,40 +175,38 @@ class MeshedDensity(Tabulated):
     def _has_gap(self) -> Array:
         return for_each(self, lambda law: jnp.any(law._gap_cells()))
 
+    def _density_may_jump(self) -> bool:
+        return has_steps(self._source.log_pdf)
+
     def _guard(self, x: Array) -> Array:
         if self.batch_shape:
             return refuse_derivative(
                 x, self, no_pathwise_gradient("these densities were batched outside vmap; sample inside it")
             )
-        x = refuse_moving_breaks(x, self._source, *lax.stop_gradient((self._mesh, self._stored)))
-        cause = "the density has a gap, and they move mass across it"
-        x = refuse_derivative(
-            x,
-            self._source,
-            no_pathwise_gradient(cause),
-            lambda i, t: _crosses_gap(i[1], nudged(i[0], t[0], 1)),
-            self,
-        )
-        x = first_order_only(x, self, "the density has a jump", lambda inputs, _: _has_jump(inputs[0]))
-        return guard_function(self, x, "sample")
+        x, cause = guard_function(self, x, "sample"), "the density has a gap, and they move mass across it"
+        x = refuse_derivative(x, self._source, no_pathwise_gradient(cause), _crosses_gap, self)
+        return first_order_only(x, self, "the density has a jump", lambda inputs, _: _has_jump(inputs[0]))
 
     def _guard_function(self, value: Array, function: str) -> Array:
         if self.batch_shape:
-            return first_order_only(value, self, "these densities were batched outside vmap")
-        if function == "score":
-            return refuse_moving_breaks(value, self._source, *lax.stop_gradient((self._mesh, self._stored)))
-        return refuse_moving_density_kinks(
-            value, self._source, *lax.stop_gradient((self._mesh, self._stored))
-        )
+            zeros = for_each(self, lambda law: law._guard_function(jnp.zeros((), value.dtype), "score"))
+            return first_order_only(value + jnp.sum(zeros), self, "these densities were batched outside vmap")
+        tables = lax.stop_gradient((self._mesh, self._stored))
+        value = refuse_moving_breaks(value, self._source, *tables)
+        return value if function == "score" else refuse_moving_density_kinks(value, self._source, *tables)
 
     def _landmarks(self, points_of: Callable) -> list[Array]:
         return [self._source.breakpoints]
 
 
-@compiled
-def _crosses_gap(law: MeshedDensity, moved: Source) -> Array:
-    change = integrate_masses(moved, law._mesh).below - law._stored.below
-    return jnp.any(law._gap_cells() & (jnp.abs(change[1:]) > _CROSSING_MASS))
+_mass_below = compiled(lambda source, mesh: integrate_masses(source, mesh).below[1:])
+_gap_cells = compiled(lambda law: law._gap_cells())
+
+
+def _crosses_gap(inputs: tuple, tangents: tuple) -> Array:
+    source, law = inputs
+    speed = jnp.abs(generic_slope(lambda source: _mass_below(source, law._mesh), source, tangents[0])[1])
+    return jnp.any(_gap_cells(law) & (speed > _CROSSING_SHARE * jnp.max(speed) + eps(speed)))
 
 
 @compiled

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvariates.core import safe, smoothness
+from jaxvariates.core import safe
+from jaxvariates.core.continuity import has_steps, refuse_breaks
 from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.function import Function
+from jaxvariates.core.gaps import quantile_has_jump
 from jaxvariates.core.irregular import Irregular
-from jaxvariates.core.smoothness import quantile_has_jump
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.autodiff import push_forward, with_rule
 from jaxvariates.jaxtools.dtypes import by_width, convert, tiny
@@ -97,9 +99,15 @@ class QuantileLaw(Irregular, Distribution):
     def _guard(self, x: Array) -> Array:
         if self._kind.is_integer:
             return super()._guard(x)
-        return smoothness.refuse_moving_kinks(
-            smoothness.refuse_moving_jumps(x, self, "the quantile function"), self
-        )
+        for function in self._traced_quantiles():
+            x = refuse_breaks(x, function, "the quantile function")
+        return x
+
+    def _density_may_jump(self) -> bool:
+        return any(has_steps(function, order) for function in self._traced_quantiles() for order in (0, 1))
+
+    def _traced_quantiles(self) -> list[Function]:
+        return [Function.of(f, self._real) for f in self._functions() if f is not None]
 
 
 def _following_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:

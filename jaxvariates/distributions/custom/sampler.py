@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxvariates.core import failures
+from jaxvariates.core.continuity import refuse_breaks
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.failures import Fallible
 from jaxvariates.core.function import Function
@@ -49,6 +50,9 @@ class Sampler(Fallible, Distribution):
 
     def _draw(self, stream: Stream) -> Array:
         return convert(self.sampler(stream.key_data()), self._dtype)
+
+    def _guard(self, x: Array) -> Array:
+        return refuse_breaks(x, self.sampler, "the callable (key, shape)", ends=(-np.inf, np.inf))
 
     def _explain(self) -> str | None:
         return "a callable (key, shape) returned NaN." if np.isnan(failures.trial_draws(self)).any() else None

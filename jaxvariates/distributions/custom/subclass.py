@@ -14,7 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvariates.core import marks
+from jaxvariates.core.continuity import has_steps, refuse_jumps_of_sampler
 from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.function import Function
 from jaxvariates.core.irregular import Irregular
 from jaxvariates.core.kind import CONTINUOUS, COUNTS, UNKNOWN, Kind, Traits
 from jaxvariates.core.parts import adapted, inner_laws, map_inner_laws
@@ -93,14 +96,22 @@ class Subclass(Irregular, Distribution):
             return super()._draw(stream)
 
         def with_own_keys(law: Distribution, key_data: Array) -> Array:
-            return on_flat(lambda data: law.sample(as_key(data)), key_data, 1)
+            with marks.is_analysed(True):  # `_guard` examines the method, so it need not examine itself.
+                return on_flat(lambda data: law.sample(as_key(data)), key_data, 1)
 
         return over_batch(self.law, with_own_keys, stream.key_data(), event_rank=1)
 
     def _guard(self, x: Array) -> Array:
         for _, held in inner_laws(self.law):
             x = guard_derivatives(adapted(held), x)
+        if _defines(self.law, "sample") and not _defines(self.law, "quantile"):
+            return refuse_jumps_of_sampler(x, self.law, type(self.law).sample)
         return super()._guard(x)
+
+    def _density_may_jump(self) -> bool:
+        if _defines(self.law, "log_prob") and not self.event_shape and self._kind.is_continuous:
+            return has_steps(Function.of(self.law.log_prob, self._real))
+        return super()._density_may_jump()
 
     def _guard_function(self, value: Array, function: str) -> Array:
         by_quadrature = not (_defines(self.law, "mean") and _defines(self.law, "variance"))
@@ -119,6 +130,9 @@ class _WithQuantile(Subclass, QuantileLaw):
 class _WithCdf(Subclass, CdfLaw):
     def _cdf(self, x: Array) -> Array:
         return self.law.cdf(x)
+
+    def _traced_cdf(self) -> Function:
+        return Function.of(self.law.cdf, self._real)
 
     def _guess(self, u: TailProbability) -> Array:
         return normal.deep_quantile(u)

@@ -13,7 +13,7 @@ from jaxvariates.core import constraints
 from jaxvariates.core.constraints import positive_or_zero
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import CountFamily
+from jaxvariates.distributions.family import CountFamily, with_closed_slopes
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import by_width
@@ -49,6 +49,12 @@ class LogSeries(CountFamily):
     def _support(self) -> Pair:
         return 1, math.inf
 
+    def _slopes(self, k: Array) -> dict[str, Array]:
+        log_q = log1p(-self.p)
+        at_one = (log1p_deficit(-self.p, log_q) / self.p / log_q + 1) / (1 - self.p)
+        return {"p": (k.astype(self._real) - 1) / self.p - at_one}
+
+    @with_closed_slopes
     def _log_prob(self, k: Array) -> Array:
         k = k.astype(self._real)
         return (k - 1) * log(self.p) - log(k) - log(-log1p(-self.p) / self.p)

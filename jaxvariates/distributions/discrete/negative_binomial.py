@@ -16,12 +16,13 @@ from jaxvariates.core.constraints import Relation, positive_or_zero
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.discrete.geometric import check_counts
 from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import CountFamily
+from jaxvariates.distributions.family import CountFamily, with_closed_slopes
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import count_dtype, saturate
 from jaxvariates.numerics.elementary import log, log1p
 from jaxvariates.numerics.incomplete import BetaPoint, beta_tails, log_beta_kernel
+from jaxvariates.numerics.log_gamma import concentration_slope, power_slope
 from jaxvariates.numerics.rounding import add
 from jaxvariates.numerics.tail_probability import Tails, with_exact_zero
 
@@ -124,6 +125,15 @@ class _FromMean(NegativeBinomial):
 
     def _edges(self) -> list[Edge]:
         return [Edge(is_zero(self.mu), 0)]
+
+    def _slopes(self, k: Array) -> dict[str, Array]:
+        k = k.astype(self._real)
+        return {
+            "mu": self.p * jnp.where(k == 0, -1, power_slope(k - self.mu, self.mu)),
+            "concentration": concentration_slope(self.r, k, self.mu),
+        }
+
+    _log_prob = with_closed_slopes(NegativeBinomial._log_prob)
 
     def _odds(self) -> Array:
         return self.mu / self.r

@@ -17,13 +17,13 @@ from jaxvariates.distributions.edges import Collapsible, Edge, is_zero
 from jaxvariates.distributions.multivariate.classes import class_edges, classes_first
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing
-from jaxvariates.jaxtools.autodiff import clip_straight_through, pointwise
+from jaxvariates.jaxtools.autodiff import clip_straight_through, pointwise, with_slopes
 from jaxvariates.jaxtools.dtypes import eps, tiny
 from jaxvariates.jaxtools.fusion import across_few
 from jaxvariates.numerics.elementary import exp, log, log_softmax, scaled_log
 from jaxvariates.numerics.gamma_information import dirichlet_entropy, gamma_rest
 from jaxvariates.numerics.incomplete import log_gamma_density
-from jaxvariates.numerics.log_gamma import factorial_excess, log_poisson
+from jaxvariates.numerics.log_gamma import factorial_excess, log_poisson, power_slope
 
 # How far from 1 the coordinates of a point may sum, beyond their rounding: data often have five decimals.
 _SUM_SLACK = 1e-5
@@ -44,6 +44,18 @@ def log_density_of_shares(a: Array, parts: GammaVariate) -> Array:
     scaled = parts.core / lax.stop_gradient(jnp.max(parts.core, axis=-1, keepdims=True))
     log_x = log_softmax(jnp.where(is_zero(a), -jnp.inf, log(scaled) + parts.log_factor))
     return jnp.sum(pointwise(term, a, trailing(total), log_x), axis=-1) + gamma_rest(total)
+
+
+def _term_formula(a: Array, total: Array, x: Array) -> Array:
+    at_zero = scaled_log(a - 1, -jnp.inf) + log(total)
+    inside = log_poisson(a, total * x, a - total * x, log(total) + log(x)) + log(a) - log(x)
+    return jnp.where(is_zero(a), jnp.where(x == 0, 0, -jnp.inf), jnp.where(x > 0, inside, at_zero))
+
+
+# The log-density of a gamma variate with the rate `total`.
+_term = with_slopes(
+    _term_formula, lambda a, total, x: {2: jnp.where(is_zero(a), 0, power_slope(a - 1, x)) - total}
+)
 
 
 class Dirichlet(Irregular, Collapsible):
@@ -85,13 +97,8 @@ class Dirichlet(Irregular, Collapsible):
         return 0.0, 1.0
 
     def _log_prob(self, x: Array) -> Array:
-        def term(a: Array, total: Array, x: Array) -> Array:
-            at_zero = scaled_log(a - 1, -jnp.inf) + log(total)
-            inside = log_poisson(a, total * x, a - total * x, log(total) + log(x)) + log(a) - log(x)
-            return jnp.where(is_zero(a), jnp.where(x == 0, 0, -jnp.inf), jnp.where(x > 0, inside, at_zero))
-
         x, total = x.astype(self._real), jnp.sum(self.concentration, axis=-1)
-        value = jnp.sum(pointwise(term, self.concentration, trailing(total), x), axis=-1)
+        value = jnp.sum(pointwise(_term, self.concentration, trailing(total), x), axis=-1)
         # The terms hold a factor exp(-total x), which must not tilt the gradient off the simplex.
         drift = jnp.sum(x, axis=-1) - 1
         value += factorial_excess(total) - log(total) + total * (drift - lax.stop_gradient(drift))

@@ -10,16 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.core import safe, smoothness
+from jaxvariates.core import safe
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.derivatives import no_pathwise_gradient, refuse_derivative
 from jaxvariates.core.distribution import Distribution, check_distribution
-from jaxvariates.core.irregular import any_gap
+from jaxvariates.core.irregular import any_gap, refuse_kinks_of_quantile
 from jaxvariates.core.kind import Kind, Traits, kind_of_any
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.core.safe import lacks
 from jaxvariates.distributions.combinators.operands import joint_dtype
-from jaxvariates.distributions.family import Family
 from jaxvariates.distributions.multivariate.correlated_normals import (
     NormalScores,
     centred_normal_log_prob,
@@ -148,7 +147,7 @@ class GaussianCopula(NormalScores):
             return any(m._kind.is_discrete for m in self.marginals) or any_gap(inputs[1])
 
         for marginal in self.marginals:  # Each is drawn by inversion.
-            x = x if isinstance(marginal, Family) else smoothness.refuse_moving_kinks(x, marginal)
+            x = refuse_kinks_of_quantile(x, marginal)
         return refuse_derivative(
             x, self.correlation, no_pathwise_gradient("a marginal is discrete or has a gap"), jumps, self
         )

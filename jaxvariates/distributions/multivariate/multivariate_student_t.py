@@ -25,6 +25,7 @@ from jaxvariates.distributions.multivariate.correlated_normals import (
 )
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing
+from jaxvariates.jaxtools.autodiff import with_slopes
 from jaxvariates.jaxtools.dtypes import by_width, fail_unless
 from jaxvariates.jaxtools.nodes import unchecked
 from jaxvariates.numerics import normal
@@ -35,8 +36,9 @@ from jaxvariates.numerics.covariance_root import (
     square_root,
     times_vector,
 )
-from jaxvariates.numerics.elementary import LOG_SQRT_2PI, exp, log, log1p
+from jaxvariates.numerics.elementary import LOG_SQRT_2PI, exp, log, log1p, masked_log
 from jaxvariates.numerics.gamma_information import gamma_rest_slope, log_gamma_growth
+from jaxvariates.numerics.log_gamma import concentration_slope
 from jaxvariates.numerics.tail_probability import TailProbability
 from jaxvariates.numerics.triangles import lower_inverse
 
@@ -44,6 +46,19 @@ from jaxvariates.numerics.triangles import lower_inverse
 _LARGEST_EXPONENT = 80, 700
 # Beyond this, a square could overflow float32.
 _HUGE = 1e15
+
+
+def _radial_formula(df: Array, square: Array, unit: Array, size: Array) -> Array:
+    """The part of the log-density that depends on df. `square` is the squared distance, in this unit."""
+    return log_gamma_growth(0.5 * df, 0.5 * size) - 0.5 * (df + size) * (log1p(square / df) + 2 * log(unit))
+
+
+def _radial_slopes(df: Array, square: Array, unit: Array, size: Array) -> dict[int, Array]:
+    log_half = masked_log(0.5 * square) + 2 * log(unit)
+    return {0: 0.5 * concentration_slope(0.5 * df, 0.5 * size, 0.5 * square * unit * unit, log_half)}
+
+
+_radial = with_slopes(_radial_formula, _radial_slopes)
 
 
 class MultivariateStudentT(NormalScores):
@@ -108,9 +123,10 @@ class MultivariateStudentT(NormalScores):
         (factor, definite), size = definite_factor(self.scale_matrix), self.event_shape[0]
         z = times_vector(lower_inverse(factor), x - self.loc)
         unit = lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(z), axis=-1) / _HUGE, 1))
-        spread = log1p(jnp.sum((z / trailing(unit)) ** 2, axis=-1) / self.df) + 2 * log(unit)
-        constant = log_gamma_growth(0.5 * self.df, 0.5 * size) - size * LOG_SQRT_2PI - log_determinant(factor)
-        return fail_unless(definite, constant - 0.5 * (self.df + size) * spread)
+        radial = _radial(
+            self.df, jnp.sum((z / trailing(unit)) ** 2, axis=-1), unit, jnp.asarray(size, z.dtype)
+        )
+        return fail_unless(definite, radial - size * LOG_SQRT_2PI - log_determinant(factor))
 
     def _moments(self) -> Pair:
         df = trailing(self.df)

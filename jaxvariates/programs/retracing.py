@@ -4,7 +4,7 @@ Each step of a program, and each program within it, is typed for the mesh under 
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,43 +13,14 @@ from jax.extend import core
 from jaxvariates.jaxtools.autodiff import has_tangent, with_rule, zero_tangent
 from jaxvariates.jaxtools.control import scan, switch, vary, while_loop
 from jaxvariates.jaxtools.dtypes import is_float
+from jaxvariates.programs.interpreter import CALLS, scan_operands, walk, while_operands
 
 # What these do is particular to the old mesh.
 _PLACEMENTS = "reshard", "sharding_constraint", "pvary"
-CALLS = "jit", "closed_call", "remat2"
 
 
-def scan_operands(settings: dict, operands: list) -> tuple[list, list, list]:
-    """The constants, the carry and the rows of a `scan`, which versions of JAX record differently."""
-    if "ft_in" in settings:
-        fixed, carried, _ = map(len, settings["ft_in"].unpack())
-    else:
-        fixed, carried = settings["num_consts"], settings["num_carry"]
-    return operands[:fixed], operands[fixed : fixed + carried], operands[fixed + carried :]
-
-
-def walk(program: Any, inputs: Sequence, apply: Callable, constant: Callable = lambda x: x) -> list:
-    """Evaluate a program by apply(number, step, operands) for each of its steps."""
-    jaxpr = program if isinstance(program, core.Jaxpr) else program.jaxpr
-    given = *map(constant, getattr(program, "consts", ())), *inputs
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
-
-    def read(atom: Any) -> Any:
-        return constant(atom.val) if isinstance(atom, core.Literal) else values[atom]
-
-    for number, step in enumerate(jaxpr.eqns):
-        values.update(zip(step.outvars, apply(number, step, list(map(read, step.invars))), strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _run(program: Any, inputs: Sequence) -> list:
+def run(program: Any, inputs: Sequence) -> list:
     return walk(program, inputs, lambda _, step, operands: rebind(step, operands))
-
-
-def while_operands(settings: dict, operands: list) -> tuple[list, list, list]:
-    """The constants of a `while_loop`'s test and of its body, and its carry."""
-    tested, fixed = settings["cond_nconsts"], settings["cond_nconsts"] + settings["body_nconsts"]
-    return operands[:tested], operands[tested:fixed], operands[fixed:]
 
 
 def rebind(step: Any, inputs: list) -> list:
@@ -58,18 +29,18 @@ def rebind(step: Any, inputs: list) -> list:
     if name in _PLACEMENTS:
         return inputs
     if name in CALLS:
-        return _run(settings["jaxpr"], inputs)
+        return run(settings["jaxpr"], inputs)
     if name == "custom_jvp_call":
         return _with_own_rule(step, inputs)
     if name == "cond":
         return switch(
-            inputs[0], [functools.partial(_run, branch, inputs[1:]) for branch in settings["branches"]]
+            inputs[0], [functools.partial(run, branch, inputs[1:]) for branch in settings["branches"]]
         )
     if name == "while":
         tested, fixed, first = while_operands(settings, inputs)
         return while_loop(
-            lambda state: _run(settings["cond_jaxpr"], tested + state)[0],
-            lambda state: _run(settings["body_jaxpr"], fixed + state),
+            lambda state: run(settings["cond_jaxpr"], tested + state)[0],
+            lambda state: run(settings["body_jaxpr"], fixed + state),
             first,
         )
     if name == "scan":
@@ -77,7 +48,7 @@ def rebind(step: Any, inputs: list) -> list:
         way = -1 if settings["reverse"] else 1
 
         def body(state: list, row: list) -> tuple[list, list]:
-            outputs = _run(settings["jaxpr"], constants + state + row)
+            outputs = run(settings["jaxpr"], constants + state + row)
             return outputs[: len(first)], outputs[len(first) :]
 
         last, stacked = scan(body, first, [x[::way] for x in rows], settings["length"])
@@ -108,10 +79,10 @@ def _with_own_rule(step: Any, inputs: list) -> list:
         types = [x.aval for x in step.invars]
         with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())), step.ctx.manager:
             program = jax.make_jaxpr(pushed)(types, [types[i] for i in moving])
-        values, slopes = moved(*primals), iter(_run(program, [*primals, *(tangents[i] for i in moving)]))
+        values, slopes = moved(*primals), iter(run(program, [*primals, *(tangents[i] for i in moving)]))
         return values, [next(slopes) if is_float(y) else zero_tangent(y) for y in values]
 
-    moved = with_rule(rule)(lambda *operands: _run(step.params["call_jaxpr"], operands))
+    moved = with_rule(rule)(lambda *operands: run(step.params["call_jaxpr"], operands))
     return moved(*inputs)
 
 
@@ -121,7 +92,7 @@ def retraced(jaxpr: Any, types: tuple, mesh: Any) -> tuple[Any, list]:
 
     It is traced under the current mesh, which is an argument for the cache's sake.
     """
-    closed = jax.make_jaxpr(lambda *inputs: _run(jaxpr, inputs))(*types)
+    closed = jax.make_jaxpr(lambda *inputs: run(jaxpr, inputs))(*types)
     new = closed.jaxpr
     inputs = [*new.constvars, *new.invars]
     names = new.debug_info._replace(arg_names=("",) * len(inputs))

@@ -1,0 +1,1 @@
+"""A traced function: one interpreter, and the analysis of where the function jumps."""
