@@ -142,6 +142,7 @@ def _address(request: Any, law: Any, key: Array, offset: Any) -> Array:
 
 class _Listing:
     def __init__(self, sharing: Sharing) -> None:
+        self.varies = sharing.varies
         self.numbers = {place: i for i, (place, _, _) in enumerate(sharing.draws)}
         self.is_scored, self.kinds = (np.array(x) for x in list(zip(*sharing.draws, strict=True))[1:])
 
@@ -184,12 +185,13 @@ class _Listing:
         op, settings = step.primitive.name, step.params
         if step.primitive is DRAW:
             site, operands = settings["site"], list(map(jnp.asarray, operands))
+            drawn = site.drawn(*operands) if self.varies else [jnp.zeros_like(x.aval) for x in step.outvars]
             if place not in self.numbers:
-                return site.drawn(*operands), _NONE, -1
+                return drawn, _NONE, -1
             words = site.mapped(partial(_address, site.request), *operands).reshape(-1, 4).T
             rows = site.request.shape[0] if site.request and site.request.shape else 1
             facts = np.tile([[rows], [self.numbers[place]]], words.shape[1])
-            return site.drawn(*operands), _Addresses(words, facts, np.arange(words.shape[1])), -1
+            return drawn, _Addresses(words, facts, np.arange(words.shape[1])), -1
         if op == "cond":  # Only one branch is taken, so two branches may share a key.
             branches = enumerate(settings["branches"])
             results, parts, own = zip(

@@ -59,9 +59,14 @@ LAWS = [
     Law("jv.Exponential(1.5 + t)", lambda t: stats.expon(0, 1 / (1.5 + t))),
     Law("jv.Uniform(-1, 1.3 + t)", lambda t: stats.uniform(-1, 2.3 + t)),
     Law("jv.Affine(jv.Uniform(-1, 1), t, 1)", lambda t: stats.uniform(t - 1, 2)),
-    Law("jv.Gamma(2 + t, 2)", lambda t: stats.gamma(2 + t, scale=0.5)),
+    Law("jv.Rayleigh(1 + t)", lambda t: stats.rayleigh(0, 1 + t)),
     Law("jv.Normal()", lambda t: stats.norm()),
     Law("jv.Bernoulli(0.4 + t)", lambda t: stats.bernoulli(0.4 + t)),
+    Law("jv.Geometric(0.7 + t / 2)", lambda t: stats.geom(0.7 + t / 2, -1)),
+]
+# These take long to compile, so they are chosen less often.
+RARER_LAWS = [
+    Law("jv.Gamma(2 + t, 2)", lambda t: stats.gamma(2 + t, scale=0.5)),
     Law("jv.Poisson(1.2 + t)", lambda t: stats.poisson(1.2 + t)),
 ]
 # Two keys from one, and whether they are the same. The second then repeats the first draw.
@@ -128,7 +133,7 @@ def write(seed):
     formula = applied(chain("x"))
     if count == 2:
         formula = f"(lambda x, y: 1.0 * ({pick(_entries(BINARY))}))({chain('x')}, {chain('y')})"
-    laws = (pick(LAWS), pick(LAWS))[:count]
+    laws = tuple(pick(LAWS if rng.random() < 0.97 else RARER_LAWS) for _ in range(count))
     if keys and KEYS[keys]:
         laws = laws[:1] * count
     return Program(formula, laws, keys, float(np.float32(10 ** rng.uniform(-6, 3))))
@@ -162,7 +167,7 @@ def exact_slope(program):
     return np.mean(slopes), 2 * np.ptp(slopes)
 
 
-def judge(seed, groups=16, runs=4096):
+def judge(seed, groups=64, runs=1024):
     """One of "right", "refused" and "wrong"; or "undefined" if the expectation is not smooth or not finite."""
     program = write(seed)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
@@ -179,8 +184,8 @@ def judge(seed, groups=16, runs=4096):
             return "refused", str(error)
     if np.isnan(slopes).any():
         return "refused", "NaN"
-    # Student's t with 15 degrees of freedom passes 8 about once in a million.
-    allowed = 8 * slopes.std(ddof=1) / np.sqrt(groups) + doubt + 2e-3
+    # Student's t with 63 degrees of freedom passes 5.5 about once in a million.
+    allowed = 5.5 * slopes.std(ddof=1) / np.sqrt(groups) + doubt + 2e-3
     verdict = "right" if abs(slopes.mean() - exact) <= allowed else "wrong"
     return verdict, f"{slopes.mean():.4f} for {exact:.4f}, within {allowed:.4f}: {program}"
 
@@ -191,6 +196,6 @@ if __name__ == "__main__":
         verdict, details = judge(seed)
         counts[verdict] += 1
         print(seed, verdict, details * (verdict == "wrong"), flush=True)
-        jax.clear_caches() if seed % 40 == 0 else None
+        jax.clear_caches() if seed % 150 == 0 else None
     print(dict(counts))
     sys.exit(counts["wrong"] > 0)
