@@ -43,7 +43,7 @@ from jaxvariates.programs.retracing import run
 if TYPE_CHECKING:
     from jaxvariates.core.distribution import Distribution
 
-# The distances from a border that are tried, in roundings of its place. The least that the program can resolve is used.
+# Distances from a border, in roundings of its place. The least one that the program resolves is used.
 _DISTANCES = 4.0 ** np.arange(1, 36)
 # A border at zero is given the roundings of this number.
 _LEAST_PLACE = 1e-12
@@ -162,17 +162,17 @@ def refuse_breaks(
     """
 
     def is_biased(order: int, inputs: Any, tangents: Any) -> Array | bool:
-        (function, base), (tangent, base_tangent) = inputs[0], tangents[0]
+        (function, base, ends), (tangent, base_tangent, _) = inputs[0], tangents[0]
         low, high = ends if base is None else base._sanitized()._support()
         has_atoms = base is not None and base._kind.has_atoms
         point_moves = is_perturbed(base_tangent) or (is_cdf and order == 1)
-        examined = Examination(function, tangent, point_within((low, high), has_atoms), point_moves, order)
+        point = known if base is None else point_within((low, high), has_atoms)
+        examined = Examination(function, tangent, point, point_moves, order)
 
         def is_crossed(found: Break) -> Array | bool:
             if (border := examined.border(found)) is None:
-                return (
-                    np.logical_not(signs) if (signs := examined.has_needed_signs(found)) is False else ~signs
-                )
+                signs = examined.has_needed_signs(found)
+                return True if signs is False else jnp.logical_not(signs)
             first, last = (jnp.asarray(lax.stop_gradient(end))[..., None] for end in (low, high))
             inside = (first < border.place) & (border.place < last)
             inside |= has_atoms & ((border.place == first) | (border.place == last)) & ~found.is_pole
@@ -182,8 +182,9 @@ def refuse_breaks(
 
     if base is not None and base._kind.is_discrete:
         return value
-    value = refuse_derivative(value, (function, base), "", functools.partial(is_biased, 0))
-    return first_order_only(value, (function, base), "", functools.partial(is_biased, 1))
+    known, sources = point_within(ends), (function, base, lax.stop_gradient(ends))
+    value = refuse_derivative(value, sources, "", functools.partial(is_biased, 0))
+    return first_order_only(value, sources, "", functools.partial(is_biased, 1))
 
 
 def has_steps(function: Function, order: int = 0) -> bool:

@@ -42,7 +42,7 @@ def no_second_derivative(cause: str) -> str:
 
 
 def generic_direction(sources: Any, tangents: Any) -> Any:
-    """A tangent that is unequal in all the entries that are differentiated, so that their effects do not cancel.
+    """A tangent that differs in each entry that is differentiated, so that their effects do not cancel.
 
     A derivative rule must be linear in its own tangents, so it cannot look at them.
     """
@@ -85,12 +85,12 @@ def undefined_derivative(value: Array, source: Array, where: Array) -> Array:
 
 
 def failing_with_value(value: Array, law: Any, point: Any = None, event_rank: int = 0) -> Array:
-    """Pass `value` through. Where it is NaN, so is its derivative in the law's parameters and in the point."""
+    """Pass `value` through. Where it is NaN, so is its derivative in the parameters and the point."""
 
     def spoil(tangent: Array, inputs: tuple, tangents: tuple) -> Array:
         failed = jnp.isnan(inputs[0])
         shape = failed.shape[: failed.ndim - event_rank]
-        ranks = [*event_ranks(inputs[1]), *(() if point is None else [len(inputs[1].event_shape)])]
+        ranks = [*event_ranks(inputs[1]), *(() if inputs[2] is None else [len(inputs[1].event_shape)])]
         for t, rank in zip(jax.tree.leaves(tangents[1:]), ranks, strict=True):
             if has_tangent(t):
                 own = jnp.sum(t, axis=tuple(range(-min(rank, t.ndim), 0)))

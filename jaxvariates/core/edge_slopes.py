@@ -25,7 +25,7 @@ from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width, is_float
 from jaxvariates.jaxtools.nodes import with_fields
 
-# In float32 and float64: the step from 0. Its reciprocal, and its product with a small mass, are still floats.
+# In float32 and float64: the step from 0. Its reciprocal and its product with a small mass are floats.
 _STEP = 1e-25, 1e-200
 
 
@@ -65,7 +65,8 @@ def with_edge_slopes(
     """
 
     def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        laws, reached = primals[0], []
+        laws = primals[0]
+        reached: list[Array] = []
         is_moved = any(map(has_tangent, jax.tree.leaves(tangents[0][1:])))
 
         def inside(laws: tuple, others: tuple) -> Array:

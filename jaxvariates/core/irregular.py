@@ -72,7 +72,7 @@ def density_may_jump(law: Distribution) -> bool:
 
 
 def has_kinks_in_quantile(law: Distribution) -> Array | bool:
-    """Whether its density may jump inside the support. The optional hook `_ends_differ` tells of a mixture's."""
+    """Whether its density may jump inside the support. A mixture says so by `_ends_differ`."""
     mixtures: list = [part for part in parts_of(law._sanitized()) if hasattr(part, "_ends_differ")]
     return density_may_jump(law) or functools.reduce(
         operator.or_, (x._ends_differ() for x in mixtures), False

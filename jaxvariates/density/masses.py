@@ -148,7 +148,7 @@ def _has_undeclared_jump(source: Source, mesh: Mesh, masses: Masses) -> Array:
 
 
 def _break_moves(order: int, source: Source, tangent: Source, mesh: Mesh, masses: Masses) -> Array | bool:
-    """Whether a jump of the density, or of its score, moves with no breakpoint to follow it; or a pole moves."""
+    """Whether a pole moves, or a jump of the density or its score does with no breakpoint to follow it."""
     examined = Examination(source.log_pdf, tangent.log_pdf, Point(), order=order)
     speeds = generic_slope(lambda source: source.declared, source, tangent)[1]
     following = jnp.where(speeds != 0, source.declared, jnp.nan)

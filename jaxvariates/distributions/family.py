@@ -50,8 +50,8 @@ class Family(Collapsible):
         return differentiable_quantile(self, u, type(self)._guess, smooth=True, tabulate=True)
 
 
-def with_closed_slopes(log_prob: Callable[[Any, Array], Array]) -> Callable[[Any, Array], Array]:
-    """For a `_log_prob` whose law has `_slopes(x)`: its derivatives in "x" and in some parameters, by name."""
+def with_closed_slopes(log_prob: Callable[[Any, Array], Array]) -> Any:
+    """For a `_log_prob` whose law gives derivatives in "x" or in parameters, by name, from `_slopes(x)`."""
 
     def method(law: Any, x: Array) -> Array:
         # The rule outlives this trace, so it must hold no traced value.

@@ -210,7 +210,7 @@ def precomputed(compute: Callable[..., Any]) -> Callable[..., Any]:
 def with_slopes(
     formula: Callable[..., Array], slopes: Callable[..., dict[int, Array]]
 ) -> Callable[..., Array]:
-    """An elementwise formula, with closed forms for its derivatives in some arguments, given by their numbers.
+    """An elementwise formula, with closed forms for its derivatives in some arguments, by their numbers.
 
     They serve where the terms that autodiff would add up nearly cancel.
     """
@@ -222,10 +222,10 @@ def with_slopes(
         )
         for i in (i for i in known if has_tangent(tangents[i])):
             total += jnp.where(jnp.isfinite(value), known[i], 0) * tangents[i]
-        return function(*primals), total
+        return closed(*primals), total
 
-    function = with_rule(rule)(formula)
-    return function
+    closed = with_rule(rule)(formula)
+    return closed
 
 
 # NaN for each tangent or cotangent that is not zero. A result that `where` discards has a cotangent of zero.

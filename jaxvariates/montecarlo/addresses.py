@@ -84,8 +84,8 @@ def why_key_is_doubted(draw: Draw, flow: Flow) -> str | None:
     others = (other for other in flow.draws if other.value in flow.live)
     if doubted := next(filter(_repeats_late, others), None):
         return (
-            f"the keys of the draw at {doubted.value.line} may repeat in the turns of a while_loop. Split the "
-            "key at each turn, or fold in the number of the turn"
+            f"the keys of the draw at {doubted.value.line} may repeat in the turns of a while_loop. Split "
+            "the key at each turn, or fold in the number of the turn"
         )
     return None
 
@@ -220,7 +220,7 @@ class _Listing:
 
         def turn(state: list, row: list) -> tuple[list, tuple]:
             outputs, found, overlap = self.program(body, fixed + state + row, place, turns // max(length, 1))
-            seen.append(found._replace(words=None))
+            seen.append(found._replace(words=_NONE.words))
             return outputs[: len(first)], (outputs[len(first) :], found.words, overlap)
 
         last, (stacked, words, overlaps) = scan(turn, first, rows, length)

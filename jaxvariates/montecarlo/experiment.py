@@ -23,6 +23,8 @@ from jaxvariates.numerics.elementary import rsqrt
 from jaxvariates.numerics.wide import Wide
 
 CHUNK_VARIATES = 2**18
+# Reverse mode cannot pass a `while_loop`, so up to this many parameters are then taken in forward mode.
+FEW_FOR_A_WHILE_LOOP = 64
 _MOST_ROWS = 2**44
 _PROGRESS_STEPS = 50
 

@@ -55,7 +55,7 @@ def explain(program: Callable, *parameters: Any) -> str:
 
     Args:
         program: A function of a key and the parameters.
-        *parameters: Values like those to differentiate in. Every float in them counts.
+        parameters: Values like those to differentiate in. Every float in them counts.
 
     Returns:
         A table with each draw's source line, its estimator and the reason, and then any refusal.

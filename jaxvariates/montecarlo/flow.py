@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -76,7 +77,8 @@ class Flow(Graph):
         return [drawn, *(self.new("library", [drawn, *operands], aval) for aval in types[1:])]
 
 
-class _Call(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Call:
     site: Site
 
     def __call__(self, function: Callable, *operands: Any) -> Any:
@@ -101,8 +103,8 @@ class Signs(NamedTuple):
 
 def _refusal(owner: str, found: Break, cause: str) -> str:
     return (
-        f"{owner}: the result may jump because of {found}, and {cause}. If there is no jump, wrap that code in "
-        "jaxvariates.assume_continuous."
+        f"{owner}: the result may jump because of {found}, and {cause}. If there is no jump, wrap that "
+        "code in jaxvariates.assume_continuous."
     )
 
 

@@ -82,8 +82,8 @@ def _unseen_draws(flow: Flow, parameters: list[Value], moving: set[Value]) -> It
         is_bare = isinstance(law, Table) and "weights" not in law.__dict__
         if is_bare and draw.value in flow.live and touched.intersection(draw.operands):
             yield (
-                f"simulate: the table at {draw.value.line} was passed as an argument and has lost its weights, "
-                "so its draws have no gradient. Close over the table, or use Categorical."
+                f"simulate: the table at {draw.value.line} was passed as an argument and has lost its "
+                "weights, so its draws have no gradient. Close over the table, or use Categorical."
             )
 
 

@@ -26,7 +26,14 @@ from jaxvariates.jaxtools.tracing import holds_if_known, numpy_promotion
 from jaxvariates.montecarlo.addresses import Sharing, shared_draw
 from jaxvariates.montecarlo.baselines import with_scores
 from jaxvariates.montecarlo.estimate import Estimate
-from jaxvariates.montecarlo.experiment import CHUNK_VARIATES, Layout, as_real, lay_out, run_experiment
+from jaxvariates.montecarlo.experiment import (
+    CHUNK_VARIATES,
+    FEW_FOR_A_WHILE_LOOP,
+    Layout,
+    as_real,
+    lay_out,
+    run_experiment,
+)
 from jaxvariates.montecarlo.plan import Plan, Strategy, make_strategy
 from jaxvariates.montecarlo.scoring import kept_turns, run_once
 from jaxvariates.montecarlo.summary import Summary, summarize
@@ -34,7 +41,7 @@ from jaxvariates.numerics import wide
 
 # With so few numbers to differentiate in, the Jacobian is found in forward mode, as the runs are made.
 # Reverse mode would have to make each run twice, and cannot pass a `while_loop` at all.
-_FEW_PARAMETERS, _FEW_FOR_A_WHILE_LOOP = 8, 64
+_FEW_PARAMETERS = 8
 # Otherwise, this many runs are searched for a support that moves.
 _PILOT_RUNS = 256
 # A smaller slope of a law's leak, over a parameter's own size, is rounding.
@@ -104,8 +111,8 @@ def refuse_shared_keys(function: Function, strategy: Strategy, key: Array, runs:
         draw = next(x for x in strategy.flow.draws if x.value.scope.place == sharing.draws[int(number)][0])
         raise UnsupportedError(
             f"simulate: the draw from {draw.site.name} at {draw.value.line} needs the score, which would be "
-            "biased because another draw has the same key. Split the key, at each turn of a loop and for each "
-            "row of a vmap too."
+            "biased because another draw has the same key. Split the key, at each turn of a loop and for "
+            "each row of a vmap too."
         )
     return jnp.where(number < 0, 1, jnp.nan)
 
@@ -123,10 +130,10 @@ def _unless_leaking(slopes: dict[str, Array], sizes: Real, strategy: Strategy) -
             advice = (
                 f" The result may jump because of {jump}. If it does not, use jaxvariates.assume_continuous."
             )
+            lines = " or ".join(dict.fromkeys(x.line for x in draws))
             raise UnsupportedError(
-                f"simulate: {name} at {' or '.join(dict.fromkeys(x.line for x in draws))} needs the score, which is "
-                "biased because its support moves with the parameters: an end shifts, or a probability leaves "
-                f"0 or 1.{advice if jump else ''}"
+                f"simulate: {name} at {lines} needs the score, which is biased because its support moves "
+                f"with the parameters: an end shifts, or a probability leaves 0 or 1.{advice if jump else ''}"
             )
         factor = jnp.where(moves, jnp.nan, factor)
     return factor
@@ -147,7 +154,8 @@ def _derivative(run: Callable, layout: Layout, key: Array, function: Function, t
     def at(parameters: Array, layout: Layout = layout) -> tuple:
         moved = iter(unravel(parameters))
         captured = tuple(next(moved) if m else x for x, m in zip(fixed.captured, moves, strict=True))
-        by_leaf, leaks = {}, {}
+        by_leaf: dict[int, Array] = {}
+        leaks: dict[str, Array] = {}
         for plan, leaves in strategy.plans:
             (means, own, failures), (errors, _, _), _ = run(
                 key, with_fields(fixed, captured=captured), plan, layout
@@ -158,7 +166,7 @@ def _derivative(run: Callable, layout: Layout, key: Array, function: Function, t
 
     steps = {step.primitive.name for step in all_steps(function.program.jaxpr, skip="custom_jvp")}
     is_reverse_only = function.is_reverse_only
-    if start.size <= (_FEW_FOR_A_WHILE_LOOP if "while" in steps else _FEW_PARAMETERS) and not is_reverse_only:
+    if start.size <= (FEW_FOR_A_WHILE_LOOP if "while" in steps else _FEW_PARAMETERS) and not is_reverse_only:
         (jacobians, leaks), results = jax.jacfwd(at, has_aux=True)(start)
         change *= _unless_leaking(leaks, sizes, strategy).astype(change.dtype)
         return results, [jnp.sum(x * change, axis=-1).astype(x.dtype) for x in jacobians]

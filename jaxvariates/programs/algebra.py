@@ -75,7 +75,7 @@ class Algebra:
             else:
                 self.of[value] = constant(value.constant) if value.op == "known" else self._atom(value, value)
 
-    def _atom(self, key: Hashable, value: Value) -> Polynomial:
+    def _atom(self, key: Any, value: Value) -> Polynomial:
         number = self._atoms.setdefault(key, len(self._atoms))
         self.sources.setdefault(number, value)
         return frozenset({(((number, 1),), 1.0)})

@@ -11,7 +11,7 @@ from jaxvariates.programs.breaks import DRAWN, Break
 from jaxvariates.programs.graph import Graph, Value, ancestors
 from jaxvariates.programs.retracing import rebind
 
-# Given a way to read the values that do not vary with the point, it gives the level that one which does must take.
+# The level that a varying value must take, worked out by a reader of the values that do not vary.
 Level = Callable[[Callable[[Value], Array]], Any]
 
 _INVERSES: dict[str, list[Callable]] = {
@@ -123,7 +123,7 @@ def locator(graph: Graph, found: Break) -> Callable[[list], Array] | None:
 
 
 def lies_between(graph: Graph, found: Break, before: list, after: list) -> Array:
-    """Whether two sets of inputs are far enough from a break for the program's rounding to tell them apart."""
+    """Whether two sets of inputs are so far from a break that the program's rounding tells them apart."""
     reads = reader(graph, before), reader(graph, after)
     if not found.is_pole:
         return jnp.any(reads[0](found.step) != reads[1](found.step))

@@ -105,7 +105,7 @@ class Analysis:
                 self.graph.outputs
             )
         if value.op == "atan2":
-            return operands[1].low > 0 or not operands[0].may_reach_zero
+            return operands[1].low > 0 or operands[0].low > 0 or operands[0].high < 0
         if value.op not in (*primitives.COMPARISONS, "sign") or any(x.may_be_nan for x in operands):
             return False
         if value.op == "sign" and not operands[0].may_reach_zero:

@@ -10,7 +10,8 @@ from jax import Array
 from jaxvariates.jaxtools.tracing import LIBRARY_SCOPE
 
 ASSUMED_SCOPE, STEPS_SCOPE = "jaxvariates.assume_continuous", "jaxvariates.steps"
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def assume_continuous(f: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

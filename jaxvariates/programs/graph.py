@@ -47,7 +47,7 @@ class Value:
 
     "input" is unknown, and "known" is a number in the program's text.
     "draw" has a density, "mixed" has atoms too, and "count" has only atoms. Their `ends` bound them.
-    "library" is a function that is declared continuous, and "steps" is the argument or result of one that is not.
+    "library" is a function that is declared continuous. "steps" is the argument or result of a step function.
     "carry" joins a loop's first state and its next, "row" is one turn's share of an array, and "loop" joins
     the last state and the test that ended the loop.
     """

@@ -57,4 +57,4 @@ def with_tests_carried(value: Any) -> Any:
     if not any(step.primitive.name == "while" for step in all_steps(inner)):
         return value
     changed = inner.replace(eqns=list(map(step_with_tests_carried, inner.eqns)))
-    return changed if inner is value else core.ClosedJaxpr(changed, value.consts)
+    return changed if isinstance(value, core.Jaxpr) else core.ClosedJaxpr(changed, value.consts)

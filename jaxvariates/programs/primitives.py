@@ -7,8 +7,8 @@ from scipy import special
 
 # Each entry of the result is an entry of an operand. Any further operands are indices.
 COPIES = frozenset(
-    """broadcast_in_dim reshape squeeze expand_dims transpose rev slice concatenate split stack unstack tile pad
-    copy copy_p device_put sharding_constraint reshard pvary name optimization_barrier reduce_precision
+    """broadcast_in_dim reshape squeeze expand_dims transpose rev slice concatenate split stack unstack tile
+    pad copy copy_p device_put sharding_constraint reshard pvary name optimization_barrier reduce_precision
     stop_gradient row carry""".split()  # noqa: SIM905
 )
 LOOKUPS = "gather", "dynamic_slice"
@@ -49,9 +49,9 @@ ANALYTIC = frozenset(
     | set(
         """add add_any sub neg mul div square integer_pow pow rsqrt sin cos tan acos cosh erfc lgamma digamma
         polygamma zeta igamma igammac regularized_incomplete_beta bessel_i0e bessel_i1e convert_element_type
-        complex real imag conj reduce_sum reduce_prod reduce_window_sum cumsum cumprod cumlogsumexp dot_general
-        conv_general_dilated fft scatter-add scatter_add scatter-sub scatter-mul scatter_mul cholesky
-        triangular_solve custom_linear_solve draw random_gamma""".split()  # noqa: SIM905
+        complex real imag conj reduce_sum reduce_prod reduce_window_sum cumsum cumprod cumlogsumexp
+        dot_general conv_general_dilated fft scatter-add scatter_add scatter-sub scatter-mul scatter_mul
+        cholesky triangular_solve custom_linear_solve draw random_gamma""".split()  # noqa: SIM905
     )
 )
 # Their real results are continuous in their real operands, but for the poles and cuts in `breaks.py`.

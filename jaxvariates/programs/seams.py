@@ -1,7 +1,7 @@
 """Prove that the pieces which a comparison joins meet at its border, as those of ELU and Huber's loss do.
 
 On the border the comparison's operands are equal. That equation is solved for one atom, and what follows is
-worked out for each outcome of the comparison. The pieces meet if no difference outlives the elementwise steps.
+worked out for each outcome of the comparison. The pieces meet if the elementwise steps leave no difference.
 """
 
 from collections.abc import Iterator
@@ -23,7 +23,7 @@ def _gap(algebra: Algebra, value: Value) -> Polynomial:
 
 
 def _solutions(algebra: Algebra, gap: Polynomial) -> Iterator[tuple[Value, Polynomial]]:
-    """Random atoms that gap = 0 fixes, the latest first. A factor beside one is a reciprocal, so it is not zero."""
+    """Random atoms that gap = 0 fixes, the latest first. Any other factor is a reciprocal, and not zero."""
     for monomial, factor in sorted(gap, key=lambda term: term[0][::-1], reverse=True):
         rising = [(atom, power) for atom, power in monomial if power > 0]
         if len(rising) == 1 and rising[0][1] == 1:

@@ -170,7 +170,7 @@ USUAL_SLOPES = {
 
 
 def exact_slopes(log_density, point, i, dtype):
-    """The derivative in argument i, and how far a rounding of each argument moves it; None where there is none."""
+    """The derivative in argument i, and how far the arguments' roundings move it; None if it has none."""
 
     def slope(point):
         step = mpf(10) ** -60 * (abs(point[i]) or 1) * (-1 if point[i] == 1 else 1)

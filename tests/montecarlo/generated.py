@@ -20,23 +20,27 @@ import jaxvariates as jv
 # Each takes a value of about unit size, and a number in (-1, 1). Its source is kept for the report.
 UNARY = """
 jnp.tanh(x + c); jnp.sin(2 * x); x * c + 1; jnp.exp(-x * x); nn.softplus(x); nn.gelu(x); nn.sigmoid(3 * x)
-nn.elu(x - c); nn.relu(x - c); nn.leaky_relu(x); nn.hard_tanh(x); nn.selu(x + c); jnp.abs(x - c); jnp.clip(x, -1, c)
-jnp.log1p(x * x); x / (1 + jnp.abs(x)); jnp.sqrt(jnp.abs(x) + 0.1); jnp.logaddexp(x, c); jax.scipy.special.ndtr(x)
-jnp.where(x > c, x - c, 0); jnp.where(jnp.abs(x) < 1, x * x / 2, jnp.abs(x) - 0.5); x * jnp.sign(x); (x - c) * (x < c)
-jnp.where(x > c, x, c); jnp.where(x == c, 9, x); nn.softmax(x * V)[0]; nn.logsumexp(x * V); nn.standardize(x * V + V[::-1])[0]
-jnp.median(x * V + c); jnp.linalg.cholesky(jnp.eye(3) + jnp.outer(x * V, x * V))[1, 0]; jnp.linalg.norm(x + V)
-lax.fori_loop(0, 3, lambda _, y: jnp.cos(y) + x / 2, x); lax.cond(x > 0, jnp.sin, jnp.tanh, x); jax.checkpoint(jnp.cos)(x)
-x > c; jnp.where(x > c, x, 0); jnp.floor(x); jnp.round(2 * x); x % 1; jnp.sign(x - c); x.astype(int); jnp.heaviside(x, 1)
-(x - c) / jnp.abs(x - c + 1e-30); jnp.arctan(1 / (x - c)); jnp.isfinite(jnp.log(x - c)); nn.relu(x - c) != 0; jnp.arctan2(x, c)
-jnp.nan_to_num(jnp.sqrt(x), nan=1); jnp.argmax(x * V + c * V[::-1]); jnp.interp(x, V, V, left=1, right=-1); jnp.searchsorted(V, x)
-jnp.quantile(V, nn.sigmoid(x), method="lower"); jnp.linalg.slogdet(jnp.diag(x - V))[0]; jnp.maximum(x, c) == c; jnp.copysign(1, x)
-lax.cond(x > c, jnp.sin, jnp.cos, x); lax.while_loop(lambda y: y < jnp.tanh(x), lambda y: y + 0.5, -1 + 0 * x); straight(x)
-jnp.select([x < c, x < 1], [x, c], 2); jnp.arctan(jnp.tan(x)); jnp.where(x > c, x + 0.2, x); jnp.digitize(x, V); jnp.modf(x)[0]
+nn.elu(x - c); nn.relu(x - c); nn.leaky_relu(x); nn.hard_tanh(x); nn.selu(x + c); jnp.abs(x - c)
+jnp.clip(x, -1, c); jnp.log1p(x * x); x / (1 + jnp.abs(x)); jnp.sqrt(jnp.abs(x) + 0.1); jnp.logaddexp(x, c)
+jax.scipy.special.ndtr(x); jnp.where(x > c, x - c, 0); jnp.where(jnp.abs(x) < 1, x * x / 2, jnp.abs(x) - 0.5)
+x * jnp.sign(x); (x - c) * (x < c); jnp.where(x > c, x, c); jnp.where(x == c, 9, x); nn.softmax(x * V)[0]
+nn.logsumexp(x * V); nn.standardize(x * V + V[::-1])[0]; jnp.median(x * V + c)
+jnp.linalg.cholesky(jnp.eye(3) + jnp.outer(x * V, x * V))[1, 0]; jnp.linalg.norm(x + V)
+lax.fori_loop(0, 3, lambda _, y: jnp.cos(y) + x / 2, x); lax.cond(x > 0, jnp.sin, jnp.tanh, x)
+jax.checkpoint(jnp.cos)(x); x > c; jnp.where(x > c, x, 0); jnp.floor(x); jnp.round(2 * x); x % 1
+jnp.sign(x - c); x.astype(int); jnp.heaviside(x, 1); (x - c) / jnp.abs(x - c + 1e-30); jnp.arctan(1 / (x - c))
+jnp.isfinite(jnp.log(x - c)); nn.relu(x - c) != 0; jnp.arctan2(x, c); jnp.nan_to_num(jnp.sqrt(x), nan=1)
+jnp.argmax(x * V + c * V[::-1]); jnp.interp(x, V, V, left=1, right=-1); jnp.searchsorted(V, x)
+jnp.quantile(V, nn.sigmoid(x), method="lower"); jnp.linalg.slogdet(jnp.diag(x - V))[0]; jnp.maximum(x, c) == c
+jnp.copysign(1, x); lax.cond(x > c, jnp.sin, jnp.cos, x)
+lax.while_loop(lambda y: y < jnp.tanh(x), lambda y: y + 0.5, -1 + 0 * x); straight(x)
+jnp.select([x < c, x < 1], [x, c], 2); jnp.arctan(jnp.tan(x)); jnp.where(x > c, x + 0.2, x)
+jnp.digitize(x, V); jnp.modf(x)[0]
 """
 BINARY = """
-x + y; x * jnp.tanh(y); jnp.maximum(x, y); jnp.where(x > y, x, y); jnp.hypot(x, y + 9); x / (1 + y * y); jnp.logaddexp(x, y)
-jnp.where(x > y, x - y, 0); jnp.sort(jnp.stack([x, y]))[0]; x > y; jnp.where(x > 0, y, 0); jnp.arctan2(x, y)
-jnp.where(x * y > 0, x, 0); jnp.tanh(x / y); jnp.argmin(jnp.stack([x, y]))
+x + y; x * jnp.tanh(y); jnp.maximum(x, y); jnp.where(x > y, x, y); jnp.hypot(x, y + 9); x / (1 + y * y)
+jnp.logaddexp(x, y); jnp.where(x > y, x - y, 0); jnp.sort(jnp.stack([x, y]))[0]; x > y; jnp.where(x > 0, y, 0)
+jnp.arctan2(x, y); jnp.where(x * y > 0, x, 0); jnp.tanh(x / y); jnp.argmin(jnp.stack([x, y]))
 """
 V = np.array([-0.7, 0.2, 0.9], np.float32)
 straight = jax.custom_jvp(lambda x: jnp.round(x))
@@ -168,7 +172,7 @@ def exact_slope(program):
 
 
 def judge(seed, groups=64, runs=1024):
-    """One of "right", "refused" and "wrong"; or "undefined" if the expectation is not smooth or not finite."""
+    """One of "right", "refused" and "wrong"; or "undefined" if the expectation is rough or not finite."""
     program = write(seed)
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         exact, doubt = exact_slope(program)

@@ -77,7 +77,7 @@ _grid = compiled(lambda law: quantile_grid(law, _QUANTILES, _HALVINGS))
 
 
 def _moves_across_flat(inputs: Any, tangents: Any) -> Array:
-    """Whether the cdf's height moves where it is flat: between two quantiles, or beside an atom of any size."""
+    """Whether the cdf's height moves where it is flat: between two quantiles, or beside any atom."""
     (law, cdf), (tangent, cdf_tangent) = inputs[0], tangents[0]
     x, (low, high) = _grid(law), law._support()
     middle, width, mass = 0.5 * (x[1:] + x[:-1]), jnp.diff(x, axis=0), jnp.diff(law._cdf(x), axis=0)

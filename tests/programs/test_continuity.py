@@ -91,6 +91,7 @@ DOUBTED = {
     "a cast": lambda x: nn.relu(x).astype(bool),
     "arctan(1 / x)": lambda x: jnp.arctan(1 / x),
     "angle": lambda x: jnp.arctan2(x[0], x[1]),
+    "angle on an axis": lambda x: jnp.arctan2(0.0, x),
     "complex root": lambda x: jnp.sqrt(lax.complex(x[0], x[1])).imag,
     "tangent": lambda x: jnp.arctan(jnp.tan(x)),
     "a derivative rule": rounded_straight_through,
@@ -138,8 +139,8 @@ def test_the_table_names_each_line_and_operation():
     line = lambda n: f"test_continuity.py:{program.__code__.co_firstlineno + n}"
     rows = [" ".join(row.split()) for row in jv.explain(program, 0.4).splitlines()]
     assert (
-        f"{line(2)} Normal score the result may jump because of the comparison `>` at {line(4)}, for results [0]"
-        in rows
+        f"{line(2)} Normal score the result may jump because of the comparison `>` at {line(4)}, "
+        "for results [0]" in rows
     )
     assert f"{line(2)} Normal pathwise the result is continuous in it, for results [1]" in rows
     assert f"{line(3)} Bernoulli score it is discrete" in rows
