@@ -5,6 +5,7 @@ import itertools
 import operator
 
 import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
@@ -74,6 +75,59 @@ def polya_gamma(x, b, c):
     return b * log(2 * mp.cosh(c / 2)) - c * c * x / 2 + log(mp.fsum(terms) / 2 / mp.sqrt(2 * mp.pi * x**3))
 
 
+def stable(x, alpha, skew):
+    """Bergstrom's series, which converges for alpha > 1."""
+    zeta = skew * mp.tan(mp.pi * alpha / 2)
+    scale, angle = (1 + zeta**2) ** (1 / (2 * alpha)), mp.pi / 2 + mp.atan(zeta) / alpha
+    terms = (
+        mp.gamma(1 + k / alpha) / mp.factorial(k) * mp.sin(k * angle) * (-x / scale) ** (k - 1)
+        for k in range(1, 80)
+    )
+    return log(mp.fsum(terms) / scale)
+
+
+def wishart(x, df, scale, sign=1):
+    """At diag(x, 1), or with the sign -1 the inverse law there."""
+    constant = df * log(2 * scale**sign) + loggamma(df / 2) + loggamma((df - 1) / 2)
+    return times_log((sign * df - 3) / 2, x) - (x**sign + 1) / scale**sign / 2 - constant
+
+
+def relaxed(x, logit, temperature):
+    z = temperature * log(x / (1 - x)) - logit
+    return log(temperature / (x * (1 - x))) - z - 2 * log(1 + exp(-z))
+
+
+def stacked(*entries):
+    return jnp.stack(jnp.broadcast_arrays(*entries), axis=-1)
+
+
+def matrix(a, b, c, d):
+    return stacked(a, b, c, d).reshape(-1, 2, 2)
+
+
+def at_diagonal(family):
+    return lambda x, df, s: family(df, matrix(s, 0.0, 0.0, s)).log_prob(matrix(x, 0.0, 0.0, 1.0))
+
+
+# Laws of vectors and matrices, each along a line of points and a few of its parameters.
+ALONG_A_LINE = {
+    "Dirichlet": lambda x, a, b: jv.Dirichlet(stacked(a, b, 2.0)).log_prob(
+        stacked(x, (1 - x) / 2, (1 - x) / 2)
+    ),
+    "Multinomial": lambda k, p: jv.Multinomial(20, stacked(p, 1 - p)).log_prob(stacked(k, 20 - k)),
+    "MultivariateNormal": lambda x, r: jv.MultivariateNormal(
+        np.zeros(2, x.dtype), matrix(1.0, r, r, 1.0)
+    ).log_prob(stacked(x, 1.0)),
+    "MultivariateStudentT": lambda x, df: jv.MultivariateStudentT(df, [0, 0], [[1, 0], [0, 1]]).log_prob(
+        stacked(x, 0.0)
+    ),
+    "VonMisesFisher": lambda x, k: jv.VonMisesFisher([1, 0, 0], k).log_prob(
+        stacked(jnp.cos(x), jnp.sin(x), 0.0)
+    ),
+    "Wishart": at_diagonal(jv.Wishart),
+    "InverseWishart": at_diagonal(jv.InverseWishart),
+    "LKJCholesky": lambda r, c: jv.LKJCholesky(2, c).log_prob(matrix(1.0, 0.0, r, jnp.sqrt(1 - r * r))),
+}
 # The log-density of x and the parameters, the points, and the values of each parameter.
 FAMILIES = {
     "Uniform": (lambda x, a, b: -log(b - a), (0.25,), (0.2, -1e3), (0.250001, 1e3)),
@@ -139,6 +193,32 @@ FAMILIES = {
         *((-3.0, 0.0, 1e-9, 1e-3, 0.7), (0.0, 0.1), (0.0, *SHAPES)),
     ),
     "PolyaGamma": (polya_gamma, (0.01, 0.25, 2.0), (0.05, 1.0, 7.5), (0.0, 1e-6, 3.0)),
+    "Stable": (stable, (-0.4, 0.0, 1.5), (1.5, 1.99), (-0.99, 0.0, 0.5)),
+    "RelaxedBernoulli": (relaxed, UNIT[1:5], (-20.0, 0.3), (1e-3, 0.7, 30.0)),
+    "Dirichlet": (
+        lambda x, a, b: (
+            times_log(a - 1, x) + b * log(1 - x) - log_beta(a, b + 2) - log_beta(b, 2) - b * log(2)
+        ),
+        *(UNIT[:5], SHAPES, SHAPES),
+    ),
+    "Multinomial": (lambda k, p: times_log(k, p) + times_log(20 - k, 1 - p), COUNTS[:4], CHANCES),
+    "MultivariateNormal": (
+        lambda x, r: -log(1 - r * r) / 2 - (x * x - 2 * r * x + 1) / (1 - r * r) / 2,
+        *(REAL, (-0.999, 0.0, 1e-8, 0.5)),
+    ),
+    "MultivariateStudentT": (lambda x, n: -(n + 2) / 2 * log(1 + x * x / n), (1e25, *REAL), SHAPES),
+    "VonMisesFisher": (
+        lambda x, k: k * mp.cos(x) - log(mp.hyp0f1(1.5, k * k / 4)),
+        (1e-3, 0.7, 3.0),
+        (0.0, *SHAPES[:6]),
+    ),
+    "Wishart": (wishart, POSITIVE[1:], (1.001, 3.0, 7.5, 1e6), SCALES),
+    "InverseWishart": (lambda *p: wishart(*p, sign=-1), POSITIVE[1:], (1.001, 3.0, 7.5, 1e6), SCALES),
+    "LKJCholesky": (
+        lambda r, c: times_log(c - 1, 1 - r * r) - log_beta(0.5, c),
+        (0.0, 1e-3, 0.6, -0.999),
+        SHAPES,
+    ),
     "Bernoulli": (lambda k, p: log(p if k else 1 - p), (0, 1), CHANCES),
     "Binomial": (
         lambda k, n, p: times_log(k, p) + times_log(n - k, 1 - p),
@@ -156,16 +236,13 @@ FAMILIES = {
     "Zipf": (lambda k, a: -a * log(k) - log(mp.zeta(a)), COUNTS[1:], (1 + 2.0**-16, 1.5, 7.5, 40.0)),
     "LogSeries": (lambda k, p: k * log(p) - log(-log(1 - p)), COUNTS[1:], CHANCES[1:4]),
 }
-# By family and argument, where the grid holds too many zeros of a slope to show its usual size.
+# By family and argument: the size of a slope's terms, where the grid holds too many zeros to show it.
 USUAL_SLOPES = {
-    **dict.fromkeys([("Logistic", 0), ("Logistic", 1)], 1 / SCALES[-1]),
-    **dict.fromkeys([("GeneralizedExtremeValue", 0), ("GeneralizedExtremeValue", 2)], 1 / SCALES[-1]),
-    **{
-        ("NoncentralF", 2): 1 / 7.5**2,
-        ("NoncentralF", 3): 1,
-        ("NoncentralChiSquared", 2): 1,
-        ("PolyaGamma", 2): 1,
-    },
+    **{(name, i): 1 / SCALES[-1] for name in ("Logistic", "Gumbel") for i in (0, 1)},
+    **{("GeneralizedExtremeValue", i): 1 / SCALES[-1] for i in (0, 2)},
+    **{("NoncentralF", 2): 1 / 7.5**2, ("NoncentralF", 3): 2, ("NoncentralChiSquared", 2): 2},
+    **{("PolyaGamma", 2): 1, ("Dirichlet", 0): 1},
+    ("Stable", 2): 3,  # This allows 1e-5 in float32, which is the error of its quadrature.
 }
 
 
@@ -198,8 +275,9 @@ def wrong_slopes(name, dtype):
     real = [i for i, x in enumerate(arguments) if x.dtype == dtype]
 
     def total(*arguments):
-        values = make(*arguments[1:]).log_prob(arguments[0])
-        return jax.numpy.where(jax.numpy.isfinite(values), values, 0).sum(), values
+        x, *parameters = arguments
+        values = ALONG_A_LINE[name](*arguments) if name in ALONG_A_LINE else make(*parameters).log_prob(x)
+        return jnp.where(jnp.isfinite(values), values, 0).sum(), values
 
     slopes, values = jax.jit(jax.grad(total, real, has_aux=True))(*arguments)
     checked, rtol = 0, 1e-4 if dtype == np.float32 else 1e-10

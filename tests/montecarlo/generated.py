@@ -128,7 +128,8 @@ def write(seed):
         return f"(lambda x, c={c}: 1.0 * ({pick(_entries(UNARY))}))({inner})"
 
     def chain(name):
-        name = f"{name} + t" if rng.random() < 0.12 else name
+        """The odd number keeps a count from lying just on a kink, where the mean has no derivative."""
+        name = f"{name} + t + 0.1357" if rng.random() < 0.12 else name
         for _ in range(rng.choice(3, p=[0.2, 0.55, 0.25])):
             name = applied(name)
         return name
