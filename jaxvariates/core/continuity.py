@@ -175,7 +175,8 @@ def refuse_breaks(
                 return True if signs is False else jnp.logical_not(signs)
             first, last = (jnp.asarray(lax.stop_gradient(end))[..., None] for end in (low, high))
             inside = (first < border.place) & (border.place < last)
-            inside |= has_atoms & ((border.place == first) | (border.place == last)) & ~found.is_pole
+            if has_atoms and not found.is_pole:
+                inside |= (border.place == first) | (border.place == last)
             return jnp.any(inside & border.jumps & (border.moves | point_moves))
 
         return any_of([raise_if_known(found, is_crossed(found), name, order) for found in examined.breaks()])
