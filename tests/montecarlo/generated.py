@@ -33,7 +33,7 @@ jnp.isfinite(jnp.log(x - c)); nn.relu(x - c) != 0; jnp.arctan2(x, c); jnp.nan_to
 jnp.argmax(x * V + c * V[::-1]); jnp.interp(x, V, V, left=1, right=-1); jnp.searchsorted(V, x)
 jnp.quantile(V, nn.sigmoid(x), method="lower"); jnp.linalg.slogdet(jnp.diag(x - V))[0]; jnp.maximum(x, c) == c
 jnp.copysign(1, x); lax.cond(x > c, jnp.sin, jnp.cos, x)
-lax.while_loop(lambda y: y < jnp.tanh(x), lambda y: y + 0.5, -1 + 0 * x); straight(x)
+lax.while_loop(lambda y: y < jnp.tanh(x), lambda y: y + 0.5, -1 + 0 * x); with_rule(x)
 jnp.select([x < c, x < 1], [x, c], 2); jnp.arctan(jnp.tan(x)); jnp.where(x > c, x + 0.2, x)
 jnp.digitize(x, V); jnp.modf(x)[0]
 """
@@ -43,9 +43,9 @@ jnp.logaddexp(x, y); jnp.where(x > y, x - y, 0); jnp.sort(jnp.stack([x, y]))[0];
 jnp.arctan2(x, y); jnp.where(x * y > 0, x, 0); jnp.tanh(x / y); jnp.argmin(jnp.stack([x, y]))
 """
 V = np.array([-0.7, 0.2, 0.9], np.float32)
-straight = jax.custom_jvp(lambda x: jnp.round(x))
-straight.defjvp(lambda primals, tangents: (jnp.round(*primals), *tangents))
-NAMES = {"jax": jax, "jnp": jnp, "lax": jax.lax, "nn": jax.nn, "jv": jv, "V": V, "straight": straight}
+with_rule = jax.custom_jvp(lambda x: jnp.round(x))
+with_rule.defjvp(lambda primals, tangents: (jnp.round(*primals), 0 * tangents[0]))
+NAMES = {"jax": jax, "jnp": jnp, "lax": jax.lax, "nn": jax.nn, "jv": jv, "V": V, "with_rule": with_rule}
 NAMES |= {"split": split, "fold_in": jax.random.fold_in}
 
 
