@@ -1,5 +1,6 @@
 """Refuse a derivative that would be biased: by an error, or by NaN if that is known only at run time."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -41,6 +42,11 @@ def no_second_derivative(cause: str) -> str:
     )
 
 
+def uneven_weights(shape: tuple, first: int = 0) -> np.ndarray:
+    """Positive numbers with no simple ratios, so that the terms which they weight do not cancel."""
+    return 1.5 + np.sin(2.4 * (first + np.arange(math.prod(shape)))).reshape(shape)
+
+
 def generic_direction(sources: Any, tangents: Any) -> Any:
     """A tangent that differs in each entry that is differentiated, so that their effects do not cancel.
 
@@ -50,8 +56,7 @@ def generic_direction(sources: Any, tangents: Any) -> Any:
     directions = list(map(zero_tangent, leaves))
     for i, tangent in enumerate(jax.tree.leaves(tangents)):
         if has_tangent(tangent):
-            uneven = 1.5 + np.sin(2.4 * (i + np.arange(np.size(leaves[i])))).reshape(np.shape(leaves[i]))
-            directions[i] += uneven.astype(directions[i].dtype)
+            directions[i] += uneven_weights(np.shape(leaves[i]), i).astype(directions[i].dtype)
     return jax.tree.unflatten(structure, directions)
 
 

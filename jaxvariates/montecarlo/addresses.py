@@ -51,11 +51,9 @@ def _behind(values: list[Value]) -> set[Value]:
 
 
 def _is_random(value: Value) -> bool:
-    return (
-        value.op in (*_DRAWS, "random_bits", "library", "steps")
-        and value.aval.dtype != np.uint32
-        or (value.op == "random_bits")
-    )
+    """Unsigned words from the library are parts of keys, and not draws."""
+    is_number = value.op in (*_DRAWS, "library", "steps") and value.aval.dtype != np.uint32
+    return is_number or value.op == "random_bits"
 
 
 def _repeats_late(draw: Draw) -> bool:

@@ -140,7 +140,7 @@ def find_jumps(owner: str, flow: Flow, moving: set[Value], sources: Mapping[Valu
                 continue
         jumps.breaks.append(found)
         if is_direct:
-            jumps.refusals.append(_refusal(owner, found, _MOVED_BY_A_PARAMETER))
+            jumps.refusals.append(_refusal(owner, found, cause))
             continue
         felt = flow.descendants([found.step])
         for scored, output in zip(jumps.scored, flow.outputs, strict=True):

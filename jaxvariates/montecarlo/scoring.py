@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.core import safe
-from jaxvariates.core.derivatives import UnsupportedError
+from jaxvariates.core.derivatives import UnsupportedError, uneven_weights
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.function import Function
 from jaxvariates.core.marks import DRAW, Site
@@ -93,10 +93,7 @@ def _leak(law: Distribution) -> Array:
     for part in parts_of(law):
         for i, place in enumerate(filter(is_float, density_jumps(part))):
             finite = jnp.where(jnp.isfinite(place), place, 0)
-            total += _WEIGHT_OF_END * jnp.sum(
-                finite
-                * (1.5 + np.sin(2.4 * (i + np.arange(place.size)))).reshape(place.shape).astype(place.dtype)
-            )
+            total += _WEIGHT_OF_END * jnp.sum(finite * uneven_weights(place.shape, i).astype(place.dtype))
         for name, value in declared_parameters(part).items():
             holds: Any = part._constraints[name].holds
             for edge, beyond, weight in (0, -1, 1), (1, 2, _WEIGHT_OF_ONE):

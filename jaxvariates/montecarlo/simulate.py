@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxvariates.core import checks, marks
-from jaxvariates.core.derivatives import UnsupportedError, refuse_derivative
+from jaxvariates.core.derivatives import UnsupportedError, refuse_derivative, uneven_weights
 from jaxvariates.core.function import Function
 from jaxvariates.core.marks import DRAW
 from jaxvariates.engine.stream import Stream, as_key
@@ -175,7 +175,7 @@ def _derivative(run: Callable, layout: Layout, key: Array, function: Function, t
         return at(parameters, Layout("independent", 1, _PILOT_RUNS, _PILOT_RUNS))[0][1]
 
     if any(choice.how != "pathwise" for plan, _ in strategy.plans for _, choice in plan):
-        direction = sizes * (1.5 + np.sin(2.4 * np.arange(start.size))).astype(start.dtype)
+        direction = sizes * uneven_weights(start.shape).astype(start.dtype)
         leaks = (
             jax.jacrev(leaks_at)(start) if is_reverse_only else jax.jvp(leaks_at, (start,), (direction,))[1]
         )

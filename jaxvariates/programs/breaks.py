@@ -75,8 +75,7 @@ def _poles(value: Value, ranges: Mapping[Value, Range]) -> Sequence[Value]:
     if op == "triangular_solve":
         return () if value.step.params["unit_diagonal"] or _is_cholesky_factor(operands[0]) else operands[:1]
     if op == "custom_linear_solve":
-        matrices = [x for x in operands[: sum(value.step.params["const_lengths"])] if x.is_real]
-        return matrices
+        return [x for x in operands[: sum(value.step.params["const_lengths"])] if x.is_real]
     return ()
 
 

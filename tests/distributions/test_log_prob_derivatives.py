@@ -111,6 +111,9 @@ def at_diagonal(family):
 
 # Laws of vectors and matrices, each along a line of points and a few of its parameters.
 ALONG_A_LINE = {
+    "RelaxedCategorical": lambda x, logit, t: jv.RelaxedCategorical(stacked(logit, 0.0), t).log_prob(
+        stacked(x, 1 - x)
+    ),
     "Dirichlet": lambda x, a, b: jv.Dirichlet(stacked(a, b, 2.0)).log_prob(
         stacked(x, (1 - x) / 2, (1 - x) / 2)
     ),
@@ -193,6 +196,7 @@ FAMILIES = {
         *((-3.0, 0.0, 1e-9, 1e-3, 0.7), (0.0, 0.1), (0.0, *SHAPES)),
     ),
     "PolyaGamma": (polya_gamma, (0.01, 0.25, 2.0), (0.05, 1.0, 7.5), (0.0, 1e-6, 3.0)),
+    "RelaxedCategorical": (relaxed, UNIT[1:5], (-20.0, 0.3), (1e-3, 0.7, 30.0)),
     "Stable": (stable, (-0.4, 0.0, 1.5), (1.5, 1.99), (-0.99, 0.0, 0.5)),
     "RelaxedBernoulli": (relaxed, UNIT[1:5], (-20.0, 0.3), (1e-3, 0.7, 30.0)),
     "Dirichlet": (

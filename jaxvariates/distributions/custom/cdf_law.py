@@ -95,7 +95,5 @@ def _moves_across_flat(inputs: Any, tangents: Any) -> Array:
     at = jnp.concatenate(points)
     speed = generic_slope(lambda law: law._cdf(at), law, tangent)[1]
     # Far out in a smooth tail the height moves as little as the density is, and draws follow it.
-    is_flat = law._slope(at) * jnp.concatenate(scales) < _FLAT_SHARE * jnp.minimum(
-        jnp.abs(speed) / _FLAT_SHARE, 1
-    )
+    is_flat = law._slope(at) * jnp.concatenate(scales) < jnp.minimum(jnp.abs(speed), _FLAT_SHARE)
     return jnp.any(is_flat & (at > low) & (at < high))

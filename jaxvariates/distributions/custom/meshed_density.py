@@ -183,7 +183,8 @@ class MeshedDensity(Tabulated):
             return refuse_derivative(
                 x, self, no_pathwise_gradient("these densities were batched outside vmap; sample inside it")
             )
-        x, cause = guard_function(self, x, "sample"), "the density has a gap, and they move mass across it"
+        x = guard_function(self, x, "sample")
+        cause = "the density has a gap, and they move mass across it"
         x = refuse_derivative(x, self._source, no_pathwise_gradient(cause), _crosses_gap, self)
         return first_order_only(x, self, "the density has a jump", lambda inputs, _: _has_jump(inputs[0]))
 
