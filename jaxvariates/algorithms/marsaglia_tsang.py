@@ -139,4 +139,6 @@ def gamma_pair(stream: Stream, first: Array, second: Array) -> list[GammaVariate
     def in_turn(stream: Stream) -> list[GammaVariate]:
         return [standard_gamma(stream.fold(i), a) for i, a in enumerate((first, second))]
 
+    if stream.is_in_kernel:
+        return in_turn(stream)
     return stream.by_platform(together, in_turn) if stream.size > _TOGETHER_UP_TO else together(stream)

@@ -19,6 +19,7 @@ from jaxvariates.core.parts import adapted, inner_laws, parts_of
 from jaxvariates.core.safe import inside_support
 from jaxvariates.core.schemes import Design
 from jaxvariates.engine import layout, pieces, sharding
+from jaxvariates.engine.batching import as_one_kernel
 from jaxvariates.engine.block import Block
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Shape
@@ -98,22 +99,30 @@ def draw_block(dist: Distribution, root: Stream, offset: Wide | None, block: Blo
     """The draws of one block, and any extra that is asked for beside them."""
     if is_float(request.dtype) and is_float(dist._dtype):
         dist = with_precision(dist, np.dtype(by_width(request.dtype, np.float32, np.float64)))
-    valid, sanitized = is_valid(dist), dist._sanitized()
+
+    def finished(dist: Distribution, x: Array, shape: Shape = block.shape) -> Array:
+        x = inside_support(dist._sanitized(), jnp.broadcast_to(x, shape + dist.event_shape), request.dtype)
+        return fail_unless(is_valid(dist), x, len(dist.event_shape))
+
+    def independent(dist: Distribution, stream: Stream) -> Array:
+        return finished(dist, draw_independent(dist, stream), stream.shape)
+
     if 0 in block.shape:
-        x = jnp.zeros(block.shape + dist.event_shape, dist._dtype)
+        x = jnp.zeros(block.shape + dist.event_shape, request.dtype)
         extra = jnp.zeros(block.shape, jnp.int32 if request.extra == "record" else dist._real)
-    elif request.extra == "record":
-        x, extra = sanitized._draw_recorded(block.stream(root, offset))
-    elif request.extra == "log_prob":
-        x, extra = safe.variate_and_log_prob(sanitized, block.stream(root, offset))
+    elif request.extra:
+        law, stream = dist._sanitized(), block.stream(root, offset)
+        is_record = request.extra == "record"
+        x, extra = law._draw_recorded(stream) if is_record else safe.variate_and_log_prob(law, stream)
+        x = finished(dist, x)
     elif request.design.scheme == "independent":
-        x = draw_independent(dist, block.stream(root, offset))
+        x = as_one_kernel(independent, dist, block.stream(root, offset))
     else:
-        x = draw_by_scheme(dist, schemes.Sample(request.design, root, offset, block.whole), block)
-    x = inside_support(sanitized, jnp.broadcast_to(x, block.shape + dist.event_shape), request.dtype)
-    x = fail_unless(valid, x, len(dist.event_shape))
+        x = finished(
+            dist, draw_by_scheme(dist, schemes.Sample(request.design, root, offset, block.whole), block)
+        )
     x = failing_with_value(x, dist, event_rank=len(dist.event_shape))
-    return (x, failing_with_value(fail_unless(valid, extra), dist)) if request.extra else x
+    return (x, failing_with_value(fail_unless(is_valid(dist), extra), dist)) if request.extra else x
 
 
 @partial(entry_point, static=(3,))

@@ -8,10 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvariates.engine.kernel_schedule import in_kernel
+from jaxvariates.engine.kernel_schedule import in_kernel, kernels_are_on
 from jaxvariates.engine.layout import is_slow_odd
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import with_rank
+from jaxvariates.jaxtools.autodiff import push_forward
+from jaxvariates.jaxtools.nodes import Node, children, event_ranks
 from jaxvariates.jaxtools.tracing import numpy_promotion
 
 
@@ -52,3 +54,21 @@ def positionwise(function: Callable[..., Any]) -> Callable[..., Any]:
         return batchable(stream, *fixed)
 
     return call
+
+
+def as_one_kernel(draw: Callable[[Any, Stream], Array], law: Node, stream: Stream) -> Array:
+    """draw(law, stream) for a law of scalar parameters, with its checks and last steps in the kernel too.
+
+    Its derivatives come from the plain program, in which only the rejection loops are kernels.
+    """
+    if not kernels_are_on() or any(children(law)) or any(event_ranks(law)):
+        return draw(law, stream)
+    structure = jax.tree.structure(law)
+
+    @positionwise
+    def on_leaves(stream: Stream, *leaves: Array) -> Array:
+        return draw(jax.tree.unflatten(structure, leaves), stream)
+
+    whole = jax.custom_jvp(lambda law, stream: on_leaves(stream, *jax.tree.leaves(law)))
+    whole.defjvp(lambda primals, tangents: push_forward(draw, primals, tangents), symbolic_zeros=True)
+    return whole(law, stream)

@@ -37,7 +37,7 @@ def in_kernel(function: Callable[..., Any], stream: Stream, *arrays: Array) -> A
 
     def on_block(position: Array, stream: Stream, arrays: tuple) -> Any:
         index = position if stream.index is None else stream.index
-        return function(stream.replace(index=index, shape=(BLOCK,), on_cpu=True), *arrays)
+        return function(stream.replace(index=index, shape=(BLOCK,), on_cpu=True, is_in_kernel=True), *arrays)
 
     def on_accelerator(stream: Stream) -> Any:
         types = jax.tree.map(

@@ -45,6 +45,8 @@ class Stream:
     salt: int = dataclasses.field(metadata={"static": True})
     # Known within a branch of `by_platform`, so that a later choice need not trace both ways again.
     on_cpu: bool | None = dataclasses.field(default=None, metadata={"static": True})
+    # Whether it is one block of threads within a kernel, where an array has one entry for each thread.
+    is_in_kernel: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
     def of(cls, key: Array) -> "Stream":

@@ -44,16 +44,17 @@ def reinterpret(x: Array, new_dtype: Any) -> Array:
     return lax.bitcast_convert_type(x, new_dtype)
 
 
-def _any(x: Array, **_: Any) -> Array:
-    return jnp.max(x.astype(jnp.int32)) > 0
+def _any(x: Array, axes: tuple, **_: Any) -> Array:
+    return jnp.max(x.astype(jnp.int32)) > 0 if axes else x
 
 
 _STAND_INS: dict[str, Callable] = {
     "bitcast_convert_type": reinterpret,
     "floor": _floor,
     "integer_pow": _integer_pow,
+    "is_finite": lambda x: jnp.abs(x) < np.inf,
     "reduce_or": _any,
-    "reduce_and": lambda x, **_: ~_any(~x),
+    "reduce_and": lambda x, axes, **_: ~_any(~x, axes),
     "reduce_precision": lambda x, **_: x,  # It only steers XLA's fusion.
     "stop_gradient": lambda x: x,
     "platform_index": lambda platforms: np.int32(_cuda_branch(platforms)),

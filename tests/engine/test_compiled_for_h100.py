@@ -63,11 +63,19 @@ def test_nor_has_a_dirichlet_sample(set_kernels, key):
     assert not may_wait(compiled(draw, (key, np.ones(8, np.float32)), h100s()).as_text())
 
 
-@pytest.mark.parametrize(("size", "shared"), [(10**6 + 3, True), (2**26, False), slow(1, True)])
-@pytest.mark.parametrize("name", ["Gamma", "Poisson", "Binomial"])
+@pytest.mark.parametrize(
+    ("size", "shared"),
+    [(2**26, True), (10**6 + 3, False), slow(2**28, False), slow(2**30, True), slow(1, True)],
+)
+@pytest.mark.parametrize(
+    "name",
+    ["Gamma", "Poisson", "Binomial", "Beta", *map(slow, ("F", "NegativeBinomial", "NoncentralChiSquared"))],
+)
 def test_the_kernel_needs_at_most_three_more_around_it(name, size, shared, set_kernels):
     set_kernels("1")
-    text = compiled(*sampler(name, size, shared), h100s()).as_text()
+    key, *parameters = sampler(name, size, shared)[1]
+    draw = lambda offset, key, *p: CASES[name].make(*p).sample(key, size if shared else 1, offset=offset)
+    text = compiled(draw, (np.int32(0), key, *parameters), h100s()).as_text()
     assert count_kernels(text) <= 4 and text.count('custom_call_target="mosaic_gpu') == 1
 
 
@@ -75,7 +83,7 @@ def test_the_kernel_needs_at_most_three_more_around_it(name, size, shared, set_k
 def test_the_kernel_compiles_in_float64(name, x64, set_kernels):
     set_kernels("1")
     text = compiled(*sampler(name, 10**6, False, np.float64), h100s()).as_text()
-    assert count_kernels(text) <= 12 and "mosaic_gpu" in text
+    assert count_kernels(text) <= 4 and "mosaic_gpu" in text
 
 
 def test_each_device_of_a_mesh_runs_the_kernel(set_kernels, key):

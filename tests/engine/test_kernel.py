@@ -42,7 +42,7 @@ OTHERS = "ChiSquared", "F", "Dirichlet", "Multinomial", "Hypergeometric", "VonMi
 
 
 @pytest.mark.parametrize(
-    "name", ["Gamma", "Poisson", "Binomial", *map(slow, ("Beta", "NegativeBinomial", *OTHERS))]
+    "name", ["Gamma", "Poisson", "Binomial", "Beta", *map(slow, ("NegativeBinomial", *OTHERS))]
 )
 def test_every_regime_at_a_far_offset(name, dtype, both_ways, key):
     case = CASES[name]
