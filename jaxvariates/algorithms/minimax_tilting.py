@@ -104,19 +104,20 @@ def _saddle(coupling: Array, low: Array, high: Array, width: Array) -> Array:
         return log_mass_and_mean(low - s, high - s, width)[1]
 
     def improve(state: tuple) -> tuple:
-        steps, s, error, _ = state
+        steps, s, _ = state
         centre, slope = jax.jvp(mean, (s,), (jnp.ones_like(s),))
         jacobian = jnp.eye(len(s), dtype=s.dtype) - mixing * jnp.clip(slope, -1, 0)
-        step = in_small_batches(jnp.linalg.solve, jacobian, trailing(s - times_vector(mixing, centre)))
-        trials = s - trailing(_DAMPINGS.astype(s.dtype)) * step[:, 0]
-        errors = jnp.nan_to_num(
-            jnp.linalg.norm(trials - times_vector(mixing, mean(trials)), axis=-1), nan=jnp.inf
-        )
-        best = jnp.argmin(errors)
-        return steps + 1, jnp.where(errors[best] < error, trials[best], s), errors[best], errors[best] < error
+        inverse = in_small_batches(jnp.linalg.solve, jacobian, jnp.eye(len(s), dtype=s.dtype))
+        step = times_vector(inverse, s - times_vector(mixing, centre))
+        trials = s - trailing(_DAMPINGS.astype(s.dtype)) * step
+        # A trial is judged by the step that it leaves, since the equations may differ greatly in scale.
+        left = times_vector(inverse, trials - times_vector(mixing, mean(trials)))
+        errors = jnp.nan_to_num(jnp.linalg.norm(left, axis=-1), nan=jnp.inf)
+        is_better = jnp.min(errors) < 0.999 * jnp.linalg.norm(step)
+        return steps + 1, jnp.where(is_better, trials[jnp.argmin(errors)], s), is_better
 
-    start = jnp.int32(0), jnp.zeros_like(low), jnp.full((), jnp.inf, low.dtype), jnp.array(True)
-    return while_loop(lambda state: state[3] & (state[0] < _MOST_STEPS), improve, start)[1]
+    start = jnp.int32(0), jnp.zeros_like(low), jnp.array(True)
+    return while_loop(lambda state: state[2] & (state[0] < _MOST_STEPS), improve, start)[1]
 
 
 def find_tilt(covariance: Array, low: Array, high: Array) -> Tilt:
@@ -133,8 +134,11 @@ def find_tilt(covariance: Array, low: Array, high: Array) -> Tilt:
     }
     fixed = lax.stop_gradient(box)
     contact = _saddle(**fixed)
-    log_mass, mean = log_mass_and_mean(fixed["low"] - contact, fixed["high"] - contact, fixed["width"])
+    mean = log_mass_and_mean(fixed["low"] - contact, fixed["high"] - contact, fixed["width"])[1]
     shift = times_vector(fixed["coupling"].T, mean)
+    contact = contact.at[0].set(shift[0])  # The first coordinate has no other shift.
+    log_mass, first = log_mass_and_mean(fixed["low"] - contact, fixed["high"] - contact, fixed["width"])
+    mean = mean.at[0].set(first[0])
     return unchecked(
         Tilt, order=order, scale=scale, **box, shift=shift, contact=contact, log_mass=log_mass, mean=mean
     )
@@ -148,13 +152,14 @@ def propose(tilt: Tilt, u: TailProbability) -> tuple[Array, Array]:
 
     def place(state: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], None]:
         (z, log_chance), (k, packed, row, low, high, width, shift, contact, touched, slope) = state, inputs
-        s = shift + jnp.einsum("...j,j...->...", row, z, precision="highest")
-        own = shift + _between(TailProbability.unpacked(packed), low - s, high - s)
-        log_chance += (
+        pull = jnp.einsum("...j,j...->...", row, z, precision="highest")
+        s, own = shift + pull, _between(TailProbability.unpacked(packed), shift, low - pull, high - pull)
+        gap = (
             log_mass_and_mean(low - s, high - s, width)[0]
             - touched
             - slope * (lax.stop_gradient(s) - contact)
         )
+        log_chance += jnp.where(k == 0, slope_only(gap), gap)  # The first is 0 but for rounding.
         return (z.at[k].set(own), log_chance - shift * slope_only(own)), None
 
     rows = tilt.low, tilt.high, tilt.width, tilt.shift, tilt.contact, tilt.log_mass, tilt.mean
@@ -168,10 +173,10 @@ def propose(tilt: Tilt, u: TailProbability) -> tuple[Array, Array]:
     return jnp.moveaxis(z, 0, -1), log_chance
 
 
-def _between(u: TailProbability, low: Array, high: Array) -> Array:
+def _between(u: TailProbability, loc: Array, low: Array, high: Array) -> Array:
     """The truncated normal's quantile, with its first derivative in the ends."""
     a, b = lax.stop_gradient((low, high))
     b, one = jnp.where(b > a, b, neighbour(a, 1)), jnp.ones((), a.dtype)
-    z = truncated_normal.quantile(u, 0 * one, one, a, b)
-    pulls = (share * exp(0.5 * (z - end) * (z + end)) for share, end in ((u.q, a), (u.p, b)))
+    z = truncated_normal.quantile(u, loc, one, a, b)
+    pulls = (share * exp(0.5 * (z - end) * ((z - loc) + (end - loc))) for share, end in ((u.q, a), (u.p, b)))
     return z + slope_only(sum(pull * end for pull, end in zip(pulls, (low, high), strict=True)))

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.dtypes import (
     count_dtype,
+    eps,
     fail_unless,
     is_float,
     is_integer,
@@ -66,7 +67,11 @@ logits = Constraint("finite or -inf", lambda x: x < math.inf, 0, rank=1)
 
 
 def some_positive(values: Array | np.ndarray, name: str) -> Relation:
-    return Relation((values >= tiny(values)).any(axis=-1), f"{name} must not be all zero")
+    """XLA takes subnormal numbers for zero, so they must be negligible. Only their bits show them."""
+    greatest, magnitude = values.max(axis=-1), values.view(f"u{values.itemsize}") << 1
+    has_subnormal = ((magnitude > 0) & (values < tiny(values))).any(axis=-1)
+    holds = (greatest >= tiny(values)) & ~(has_subnormal & (greatest < tiny(values) / eps(values)))
+    return Relation(holds, f"{name} must not be all zero, or so small that some are subnormal")
 
 
 def some_finite(values: Array) -> Relation:
@@ -81,6 +86,8 @@ def as_array(value: Any, owner: str, name: str) -> Array:
     elif isinstance(value, list | tuple) and any(isinstance(x, jax.Array) for x in jax.tree.leaves(value)):
         items = [jnp.asarray(as_array(x, owner, name)) for x in value]
         array = numpy_promotion(lambda: jnp.stack(jnp.broadcast_arrays(*items)))()
+    elif np.ma.is_masked(value) or (type(value) in (list, tuple) and any(map(np.ma.is_masked, value))):
+        raise ValueError(f"{owner}: {name} has masked entries. Fill them in, or leave them out.")
     else:
         array = np.asarray(value)
         if array.dtype == object and array.size and all(isinstance(x, int | float) for x in array.flat):
@@ -157,7 +164,9 @@ def checked(
         if is_float(given):
             _reject(owner, name, given, np.isfinite(given) & (np.floor(given) == given), constraint.text)
         allowed = f"at most {limit} in size ({dtype}; jax_enable_x64 gives int64)"
-        _reject(owner, name, given, abs(given.astype(np.longdouble)) <= limit, allowed)
+        _reject(
+            owner, name, given, abs(given.astype(np.longdouble) + 0.5) <= np.longdouble(limit) + 0.5, allowed
+        )
     with np.errstate(over="ignore"):
         converted: Any = given.astype(dtype, copy=isinstance(array, np.ndarray))
     if not (holds := np.asarray(constraint.holds(converted))).all():  # Naming a dtype is slow.

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxvariates.core import evaluation, safe, sampling
+from jaxvariates.core.checks import check_dtype
 from jaxvariates.core.constraints import Constraint
 from jaxvariates.core.continuity import guarded_sampler
 from jaxvariates.core.derivatives import UnsupportedError, no_pathwise_gradient, refuse_derivative
@@ -85,7 +86,9 @@ class Distribution(Node):
             self, key, shape, dtype, scheme=scheme, offset=offset, out_sharding=out_sharding
         )
 
-    def sample_and_log_prob(self, key: Array, shape: ShapeLike = ()) -> tuple[Array, Array]:
+    def sample_and_log_prob(
+        self, key: Array, shape: ShapeLike = (), dtype: DTypeLike | None = None
+    ) -> tuple[Array, Array]:
         """The draws of `sample`, and their log-densities from before they were rounded.
 
         So the value and its gradient are right even where a draw underflows or saturates.
@@ -93,6 +96,7 @@ class Distribution(Node):
         Args:
             key: A PRNG key.
             shape: The shape of the sample, in front of any batch and event axes.
+            dtype: The type of the draws. Their log-densities keep the precision in which they were computed.
 
         Returns:
             The draws, and an array of shape `shape + batch_shape`.
@@ -108,9 +112,11 @@ class Distribution(Node):
             and hasattr(self, "_draw_with_log_prob")
             and type(self).sample is Distribution.sample
         ):
-            return sampling.sample(self, key, shape, extra="log_prob")
-        x = self.sample(key, shape)
-        return x, self.log_prob(x)
+            return sampling.sample(self, key, shape, dtype, extra="log_prob")
+        dtype = None if dtype is None else check_dtype(dtype)
+        x = self.sample(key, shape) if dtype is None or dtype.itemsize < 4 else self.sample(key, shape, dtype)
+        rounded = x if dtype in (None, x.dtype) else self.sample(jax.random.clone(key), shape, dtype)
+        return rounded, self.log_prob(x)
 
     def log_prob(self, x: ArrayLike) -> Array:
         """The log of the density, or of the mass at an atom; -inf outside the support.

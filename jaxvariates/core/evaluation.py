@@ -24,7 +24,15 @@ from jaxvariates.core.support_ends import beyond_ends
 from jaxvariates.jaxtools.arrays import Real
 from jaxvariates.jaxtools.autodiff import clip_straight_through, slope_only
 from jaxvariates.jaxtools.compiled import compiled
-from jaxvariates.jaxtools.dtypes import convert, count_dtype, eps, fail_unless, is_float, is_integer
+from jaxvariates.jaxtools.dtypes import (
+    convert,
+    count_dtype,
+    eps,
+    fail_unless,
+    has_failed,
+    is_float,
+    is_integer,
+)
 from jaxvariates.jaxtools.meshes import Placement, placement, with_automatic_axes
 from jaxvariates.jaxtools.nodes import batch_placement, with_precision
 from jaxvariates.jaxtools.tracing import holds_if_known, is_traced
@@ -155,6 +163,7 @@ def _at_probabilities(dist: Distribution, p: Array, dtype: np.dtype, upper: bool
     asked = allowed if not dist._kind.is_known else interior
     u = TailProbability.from_probability(jnp.where(asked, p, 0.5)).flipped(upper)
     x = safe.quantile(sanitized, _forgiving(u, p) if dist._kind.is_discrete else u)
+    has_overflowed = interior & has_failed(safe.unless_overflowed(dist, x))
     if dist._kind.is_known:
         low, high = (convert(jnp.asarray(end), x.dtype) for end in tightened(sanitized)._support())
         x = jnp.where(
@@ -162,7 +171,7 @@ def _at_probabilities(dist: Distribution, p: Array, dtype: np.dtype, upper: bool
             clip_straight_through(x, low, high) if is_float(x) else x,
             jnp.where((p > 0) ^ upper, high, low),
         )
-    x = fail_unless(is_valid(dist) & allowed & ~(interior & (u.tail < least_tail(dist))), x)
+    x = fail_unless(is_valid(dist) & allowed & ~has_overflowed & ~(interior & (u.tail < least_tail(dist))), x)
     return failing_with_value(x, dist, p)
 
 

@@ -13,13 +13,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core import safe
+from jaxvariates.core.derivatives import UnsupportedError
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import parts_of
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Real, leading
 from jaxvariates.jaxtools.compiled import compiled
-from jaxvariates.jaxtools.dtypes import has_failed, is_float
-from jaxvariates.jaxtools.tracing import concrete, is_traced, numpy_promotion
+from jaxvariates.jaxtools.dtypes import (
+    count_dtype,
+    failed_value,
+    has_failed,
+    is_float,
+    is_integer,
+    is_subtype,
+)
+from jaxvariates.jaxtools.tracing import holds_if_known, is_traced, numpy_promotion
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.tail_probability import TailProbability
 
@@ -35,6 +43,8 @@ class Fallible:
 
     # The public functions that may fail.
     _fails_in: tuple[str, ...] = EVERY_FUNCTION
+    # The cause to name when a search for the offending value finds none.
+    _usual_failure: str
 
     @property
     def _least_tail(self) -> float:
@@ -60,10 +70,14 @@ def _trial_shape(dist: Distribution) -> tuple[int, ...]:
 
 @compiled
 def trial_draws(dist: Distribution) -> Array:
-    """Draws from a fixed key, in which to look for a cause."""
-    return safe.variate(
-        dist._sanitized(), Stream.of(jnp.zeros(2, jnp.uint32)).replace(shape=_trial_shape(dist))
-    )
+    """Values in which to look for a cause: draws from a fixed key, and any quantiles far into both tails."""
+    law = dist._sanitized()
+    draws = safe.variate(law, Stream.of(jnp.zeros(2, jnp.uint32)).replace(shape=_trial_shape(dist)))
+    try:
+        quantiles = safe.quantile(law, trial_uniforms(law)).astype(draws.dtype)
+    except UnsupportedError:
+        return draws
+    return jnp.concatenate([draws, jnp.where(has_failed(quantiles), draws, quantiles)])
 
 
 def trial_uniforms(dist: Distribution) -> TailProbability:
@@ -88,28 +102,56 @@ def known_cause(dist: Distribution, function: str = "log_prob") -> str | None:
     return None
 
 
-def _cause(dist: Distribution, function: str, argument: Any) -> str:
+def _overflow(dist: Distribution, call: str, dtype: np.dtype) -> str:
+    dtype = dtype if is_integer(dtype) else count_dtype()
+    return (
+        f"{dist._name}: {call} gave a count too large for {dtype}. Use a wider dtype (jax_enable_x64 gives "
+        "int64), or bound the law with Truncated or Censored."
+    )
+
+
+def _cause(dist: Distribution, function: str, call: str) -> str:
     if cause := known_cause(dist, function):
         return cause
+    parts = [part for part in _fallible_parts(dist)[::-1] if function in part._fails_in]
     if not np.all(is_valid(dist)):
         return f"{dist._name}: its leaves have changed to values that it cannot serve. Build {dist!r} again."
-    call = "sample" if function == "sample" else f"{function}({argument!s})"
-    for part in _fallible_parts(dist)[::-1]:
+    for part in parts if function != "sample" else ():
         if part._least_tail:
             return (
                 f"{part._name}: {call} is not resolved: there, the error of its numerical method is over "
                 "1% of the probability. Estimate it from draws instead."
             )
-    return f"{dist._name}: {call} gave NaN, too rarely for a second trial to find the cause."
+    causes = [
+        f"{part._name}: {call} failed because {part._usual_failure}."
+        for part in parts
+        if hasattr(part, "_usual_failure")
+    ]
+    return " Or else, ".join(causes) or f"{dist._name}: {call} is not resolved in {dist._real}."
 
 
 def check_result(dist: Distribution, result: Array, function: str, argument: Real = 0.0) -> Array:
-    if not any(function in part._fails_in for part in _fallible_parts(dist)) or is_traced((result, argument)):
+    if is_traced((result, argument)) or not (is_float(result) or is_subtype(result.dtype, jnp.signedinteger)):
         return result
-    if not (is_float(result) or jnp.issubdtype(result.dtype, jnp.signedinteger)):
+    may_fail = any(function in part._fails_in for part in _fallible_parts(dist))
+    is_narrowed = is_integer(result) and result.dtype != count_dtype()
+    may_overflow = function in ("sample", "quantile", "isf") and (is_narrowed or safe.may_overflow(dist))
+    if not (may_fail or may_overflow):
         return result
-    excused = ~jnp.isfinite(argument) if dist.event_shape else jnp.isnan(argument)
-    if concrete(jnp.any(has_failed(result)) & ~jnp.any(excused)):
-        place = "x" if dist.event_shape else first_where(has_failed(result), argument)
-        raise ValueError(_cause(dist, function, place))
+    failed = failed_value(result.dtype)
+    if holds_if_known(lambda x: (x == x) & (x != failed), result) is not False:
+        return result
+    if np.any(~jnp.isfinite(argument) if dist.event_shape else jnp.isnan(argument)):
+        return result
+    place = "x" if dist.event_shape else first_where(has_failed(result), argument)
+    call = "sample" if function == "sample" else f"{function}({place!s})"
+    if (
+        may_overflow
+        and not known_cause(dist, function)
+        and np.all(is_valid(dist))
+        and not (least_tail(dist) and function != "sample")
+    ):
+        raise ValueError(_overflow(dist, call, result.dtype))
+    if may_fail:
+        raise ValueError(_cause(dist, function, call))
     return result

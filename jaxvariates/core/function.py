@@ -21,6 +21,7 @@ from jaxvariates.core.stand_ins import STAND_INS
 from jaxvariates.jaxtools.arithmetic import with_stand_ins
 from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.autodiff import with_derivative_of
+from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width, convert, count_dtype, is_float, real_dtype
 from jaxvariates.jaxtools.groups import on_flat
 from jaxvariates.jaxtools.nodes import Unbatched, over_batch
@@ -151,8 +152,21 @@ class Function(Unbatched):
         """The values of a scalar function if floats had no limits of size; None if that changes nothing."""
         if not self.uses({"log"}):
             return None
-        results = on_flat(lambda x: log_domain.evaluate(*self._with_inputs(x)), x)
+        results = on_flat(lambda x: log_domain.evaluate(*self._with_inputs(x)), x, self.program.example.ndim)
         return None if results is None else results[0]
+
+    def in_any_range(self, x: Array) -> Array:
+        """A log-density's values, worked out again where a product has underflowed or overflowed."""
+
+        def of_one(function: Function, x: Array) -> Array:
+            value = function(x)
+            if jax.eval_shape(function.without_underflow, x) is None:
+                return value
+            return where_needed(~jnp.isfinite(value), lambda: function.without_underflow(x), value)
+
+        return over_batch(
+            self, of_one, convert(jnp.asarray(x), self.dtype), event_rank=self.program.example.ndim
+        )
 
     def uses(self, primitives: set[str], skip: str | tuple = ()) -> bool:
         return any(step.primitive.name in primitives for step in all_steps(self.program.jaxpr, skip))

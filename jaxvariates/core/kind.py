@@ -75,3 +75,5 @@ class Traits(NamedTuple):
     takes_any_point: bool = False
     # Its tails sum weights. They stay unmasked outside the support, which a weight of 0 would widen.
     sums_weights: bool = False
+    # Its counts may pass the end of the integer range, where its hooks leave them.
+    may_overflow: bool = False

@@ -13,7 +13,7 @@ from jaxvariates.core.constraints import Relation, checked, common_real
 from jaxvariates.core.parts import inner_laws, map_inner_laws
 from jaxvariates.jaxtools.arrays import Shape, trailing
 from jaxvariates.jaxtools.dtypes import by_width
-from jaxvariates.jaxtools.nodes import batch_shapes, freeze, take_positions, with_fields
+from jaxvariates.jaxtools.nodes import aligned, batch_shapes, freeze, take_positions, with_fields
 from jaxvariates.jaxtools.tracing import all_hold, concrete, is_traced, numpy_promotion, stays_on_device
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def check_parameters(law: Distribution, *peers: Any, **values: Any) -> list[Arra
     for name, value in values.items():
         if name in constraints and value is not None:
             values[name] = checked(value, constraints[name], dtype, law._name, name, trusted=name in large)
-    complete = freeze(with_fields(law, **values))
+    complete = aligned(freeze(with_fields(law, **values)))
     try:
         batch = complete.batch_shape
     except ValueError:

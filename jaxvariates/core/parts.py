@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from jaxvariates.jaxtools.nodes import NodeT, children, map_children
+from jaxvariates.jaxtools.nodes import NodeT, aligned, children, map_children
 
 if TYPE_CHECKING:
     from jaxvariates.core.distribution import Distribution
@@ -28,12 +28,14 @@ def parts_of(law: Distribution) -> Iterator[Distribution]:
         yield from parts_of(child)
 
 
-@functools.singledispatch
 def adapted(law: Any) -> Distribution:
-    """`law`, with each user's subclass in it wrapped in a distribution that has the hooks.
+    """`law`, in the form that the hooks need. Every public entry point calls this first."""
+    return with_hooks(aligned(law))
 
-    Every public entry point calls this first. `distributions/custom/subclass.py` registers the rule.
-    """
+
+@functools.singledispatch
+def with_hooks(law: Any) -> Distribution:
+    """`law`, with each user's subclass in it wrapped. `distributions/custom/subclass.py` has the rule."""
     return law
 
 

@@ -15,10 +15,11 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxvariates.core.derivatives import UnsupportedError
 from jaxvariates.core.irregular import has_atom
+from jaxvariates.core.parts import parts_of
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Shape, trailing
 from jaxvariates.jaxtools.autodiff import clip_straight_through
-from jaxvariates.jaxtools.dtypes import convert, count_dtype, is_float, is_integer, tiny
+from jaxvariates.jaxtools.dtypes import convert, count_dtype, fail_unless, is_float, is_integer, tiny
 from jaxvariates.numerics.rounding import neighbour
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
@@ -135,7 +136,7 @@ def outer_quantiles(law: Distribution, tail: float, batch: Shape = ()) -> Array:
 def variate(law: Distribution, stream: Stream) -> Array:
     """A draw that a user's function can take: never rounded onto an end of the support."""
     x = jnp.broadcast_to(law._draw(stream), stream.shape + law.event_shape)
-    return inside_support(law, x, x.dtype)
+    return inside_support(law, unless_overflowed(law, x), x.dtype)
 
 
 def variate_and_log_prob(law: Any, stream: Stream) -> tuple[Array, Array]:
@@ -161,6 +162,15 @@ def _inward(end: Array, direction: int, dtype: np.dtype) -> Array:
         )
     limit = float(jnp.finfo(dtype).max)
     return jnp.clip(inside.astype(end.dtype), -limit, limit)
+
+
+def may_overflow(law: Distribution) -> bool:
+    return any(part._traits.may_overflow for part in parts_of(law))
+
+
+def unless_overflowed(law: Distribution, x: Array) -> Array:
+    """The hooks stop a count at the end of its range. It then stands for all beyond, and so has failed."""
+    return fail_unless(jnp.abs(x) != jnp.iinfo(x.dtype).max, x) if is_integer(x) and may_overflow(law) else x
 
 
 def inside_support(law: Distribution, x: Array, dtype: np.dtype) -> Array:

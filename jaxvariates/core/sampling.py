@@ -24,7 +24,7 @@ from jaxvariates.engine.block import Block
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.compiled import entry_point
-from jaxvariates.jaxtools.dtypes import by_width, fail_unless, is_float
+from jaxvariates.jaxtools.dtypes import by_width, fail_unless, is_float, is_integer, is_subtype
 from jaxvariates.jaxtools.meshes import placement, with_automatic_axes
 from jaxvariates.jaxtools.nodes import Node, unchecked, with_precision
 from jaxvariates.jaxtools.tracing import is_symbolic, is_traced, numpy_promotion
@@ -41,6 +41,8 @@ class Request(NamedTuple):
     sharding: Any = None
     # What to return beside the draws: their "log_prob", or a rejection sampler's "record".
     extra: str | None = None
+    # Whether a count that is too large for the dtype stops at its end, as in `jax.random`, and does not fail.
+    saturates: bool = False
 
 
 # Inverting a law holds up to thirty arrays of the size of its batch. So a batch with fewer draws of each law
@@ -95,12 +97,20 @@ def draw_by_scheme(dist: Distribution, sample: schemes.Sample, block: Block) -> 
     return layout.arranged(draw, placed, stream, math.prod(dist.event_shape), blocks, cheap=False)
 
 
+def _if_it_fits(x: Array, dtype: np.dtype) -> Array:
+    """Only a signed type can show that a count has failed."""
+    if not (is_integer(x) and is_subtype(dtype, jnp.signedinteger) and dtype.itemsize < x.dtype.itemsize):
+        return x
+    return fail_unless(jnp.abs(x) <= jnp.iinfo(dtype).max, x)
+
+
 def draw_block(dist: Distribution, root: Stream, offset: Wide | None, block: Block, request: Request) -> Any:
     """The draws of one block, and any extra that is asked for beside them."""
     if is_float(request.dtype) and is_float(dist._dtype):
         dist = with_precision(dist, np.dtype(by_width(request.dtype, np.float32, np.float64)))
 
     def finished(dist: Distribution, x: Array, shape: Shape = block.shape) -> Array:
+        x = x if request.saturates else _if_it_fits(safe.unless_overflowed(dist, x), request.dtype)
         x = inside_support(dist._sanitized(), jnp.broadcast_to(x, shape + dist.event_shape), request.dtype)
         return fail_unless(is_valid(dist), x, len(dist.event_shape))
 

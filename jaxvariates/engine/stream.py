@@ -51,7 +51,7 @@ class Stream:
     @classmethod
     def of(cls, key: Array) -> "Stream":
         """Position 0 of a checked key's stream."""
-        data = key if key.dtype == np.uint32 else jax.random.key_data(key)
+        data = (key if key.dtype == np.uint32 else jax.random.key_data(key)).ravel()
         words = (data[0], data[1 % data.size])
         if data.size > 2:
             padded = jnp.pad(data, (0, data.size % 2))

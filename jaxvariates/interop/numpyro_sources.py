@@ -132,7 +132,7 @@ class _Foreign(Unbatched):
         self.leaves, self.by_name = tuple(map(jnp.asarray, leaves)), True
 
     def __setstate__(self, state: dict) -> None:
-        self.__dict__.update(state)
+        super().__setstate__(state)
         if "by_name" not in state and len(self.leaves) > 1:
             warnings.warn(
                 "This pickle of a from_numpyro distribution does not say which parameter is which. They are "

@@ -24,7 +24,11 @@ def entry_point(function: Callable, static: tuple[int, ...] = ()) -> Callable:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return (outermost if get_opaque_trace_state() == _NOT_TRACING else nested)(*arguments)
+        if get_opaque_trace_state() != _NOT_TRACING:
+            return nested(*arguments)
+        # A law keeps its small parameters on the host, where they were checked.
+        with jax.transfer_guard_host_to_device("allow"):
+            return outermost(*arguments)
 
     return call
 

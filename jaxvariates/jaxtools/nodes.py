@@ -1,4 +1,8 @@
-"""Immutable pytrees whose arrays have batch axes followed by event axes."""
+"""Immutable pytrees whose arrays have batch axes followed by event axes.
+
+`vmap` and `scan` stack a node by putting a new axis in front of every leaf, but broadcasting lines leaves up
+from the back. So a node whose fields have batches of unequal rank records those ranks, and `aligned` uses them.
+"""
 
 import inspect
 import math
@@ -32,7 +36,7 @@ class _FreezeAfterInit(type):
     if not TYPE_CHECKING:  # Or a type checker would not check the arguments of any constructor.
 
         def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
-            return freeze(super().__call__(*arguments, **keywords))
+            return record_ranks(freeze(super().__call__(*arguments, **keywords)))
 
 
 class Node(metaclass=_FreezeAfterInit):
@@ -61,10 +65,15 @@ class Node(metaclass=_FreezeAfterInit):
             raise AttributeError(f"{type(self).__name__}.{name} is a property: override it in the class.")
         self.__dict__[name] = value
 
+    def __setstate__(self, state: dict) -> None:
+        self.__dict__.update(state)
+        if "_batch_ranks" not in state:  # Pickles of formats 1 and 2 have none.
+            record_ranks(self)
+
     @property
     def batch_shape(self) -> Shape:
         """The broadcast shape of the parameters: one independent distribution at each index."""
-        return _batch_shape(self)
+        return _batch_shape(aligned(self))
 
     def _event_rank(self, field: str) -> int:
         return 0
@@ -103,6 +112,65 @@ def freeze(node: NodeT) -> NodeT:
     )
     fields["_layout"] = dynamic, tuple(static)
     return node
+
+
+def _fields_with_ranks(node: Node) -> list[tuple[Any, int]]:
+    """Each array or node directly within this one, and its batch's rank. A shared scalar's may be negative."""
+    return [
+        (x, (len(x.batch_shape) if _is_node(x) else np.ndim(x)) - node._event_rank(name))
+        for name, value in leaf_fields(node).items()
+        for x in ([value] if isinstance(value, np.ndarray) else jax.tree.leaves(value, is_leaf=_is_node))
+        if not _is_node(x) or jax.tree.leaves(x)
+    ]
+
+
+def _with_record(node: NodeT, ranks: tuple[int, ...]) -> NodeT:
+    """Change the record in place. It is static, and absent where it is empty."""
+    dynamic, static = node.__dict__["_layout"]
+    static = tuple(item for item in static if item[0] != "_batch_ranks")
+    node.__dict__.pop("_batch_ranks", None)
+    record = {"_batch_ranks": ranks} if ranks else {}
+    node.__dict__.update(record, _layout=(dynamic, (*static, *record.items())))
+    return node
+
+
+def record_ranks(node: NodeT) -> NodeT:
+    """For a new node. A class that defines its own `batch_shape` has axes that we cannot line up."""
+    if isinstance(node, Unbatched) or type(node).batch_shape is not Node.batch_shape:
+        return node
+    ranks = tuple(rank for _, rank in _fields_with_ranks(node))
+    return _with_record(node, ranks) if any(rank != max(0, *ranks) for rank in ranks) else node
+
+
+def aligned(node: NodeT) -> NodeT:
+    """The node with leaves that broadcast as they should, even if it has been stacked, and with no record."""
+    if any(children(node)) and not isinstance(node, Unbatched):
+        node = map_children(node, aligned)
+    if (recorded := node.__dict__.get("_batch_ranks")) is None:
+        return node
+    fields, node = _fields_with_ranks(node), _with_record(with_fields(node), ())
+    growths = {rank - old for (_, rank), old in zip(fields, recorded, strict=False)}
+    count = growths.pop() if len(growths) == 1 and len(fields) == len(recorded) else 0
+    if count <= 0 or len({np.shape(x)[:count] for x in jax.tree.leaves(node)}) > 1:
+        return node
+    missing = iter(max(0, *recorded) - rank for rank in recorded)
+
+    def padded(leaf: Any, ones: Shape) -> Any:
+        shape = leaf.shape[:count] + ones + leaf.shape[count:]
+        return leaf.update(shape=shape) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf.reshape(shape)
+
+    def pad(field: Any) -> Any:
+        return (
+            jax.tree.map(partial(padded, ones=(1,) * next(missing)), field)
+            if jax.tree.leaves(field)
+            else field
+        )
+
+    return _map_fields(node, pad)
+
+
+def _with_new_records(node: NodeT) -> NodeT:
+    return node if isinstance(node, Unbatched) else record_ranks(map_children(node, _with_new_records))
 
 
 def leaf_fields(node: Node) -> dict[str, Any]:
@@ -203,6 +271,7 @@ def take_positions(node: NodeT, shape: Shape, index: Positions) -> NodeT:
 
 def index_batch(node: NodeT, index: Any) -> NodeT:
     """node[index] on the batch axes. A traced index that is out of range gives NaN parameters."""
+    node = aligned(node)
     batch, index = node.batch_shape, index if isinstance(index, tuple) else (index,)
     index = tuple(np.asarray(i) if isinstance(i, list) else i for i in index)
     known = tuple(np.zeros(i.shape, i.dtype) if is_traced(i) else i for i in index)
@@ -216,7 +285,7 @@ def index_batch(node: NodeT, index: Any) -> NodeT:
 
     if _batch_shape(node) != batch or (selected := map_leaves(node, select)).batch_shape != shape:
         raise TypeError(f"{type(node).__name__} has axes of its own, so it must define __getitem__.")
-    return selected
+    return _with_new_records(selected)
 
 
 def over_batch(

@@ -79,7 +79,7 @@ def _search(target: Function, proposal: Distribution) -> Array:
     def one(proposal: Distribution) -> Array:
         def log_ratio(x: Array) -> Array:
             log_proposal = safe.log_density(proposal, x)
-            ratio = target(x).astype(log_proposal.dtype) - log_proposal
+            ratio = target.in_any_range(x).astype(log_proposal.dtype) - log_proposal
             return jnp.where(jnp.isnan(ratio) | jnp.isneginf(log_proposal), -jnp.inf, ratio)
 
         try:

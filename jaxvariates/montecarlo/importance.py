@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxvariates.core import safe
@@ -26,6 +27,10 @@ from jaxvariates.montecarlo.summary import Summary
 from jaxvariates.numerics.elementary import exp
 
 _PILOT_ROWS = 1024
+# So many of those draws are moved this many times as far from their middle.
+_RAYS, _STRETCHES = 256, 2 ** np.arange(0.5, 6.5, 0.5)
+# A point whose log-density is this far below that of the draws holds no mass that an estimate could show.
+_REMOTE_DEPTH = 50
 
 
 def check_proposals(proposal: Any, structure: Any, dists: list[Distribution]) -> list[Distribution]:
@@ -61,6 +66,13 @@ def _covers(dist: Distribution, proposal: Distribution) -> Array:
     if not p.batch_shape + p.event_shape:
         points = jnp.sort(in_one_vector(landmarks(p), landmarks(q)))
         trials.append(points if p._kind.is_discrete else 0.5 * points[1:] + 0.5 * points[:-1])
+    elif p._kind.is_continuous and p.event_shape:
+        # Rays from the middle of the draws reach the tails, as long as the target's density lasts.
+        centre, few = jnp.median(trials[0], axis=0), trials[0][:_RAYS]
+        steps = trailing(_STRETCHES.astype(few.dtype), few.ndim)
+        far = (centre + steps * (few - centre)).reshape((-1, *few.shape[1:]))
+        is_remote = safe.log_density(p, far) < jnp.min(safe.log_density(p, few), axis=0) - _REMOTE_DEPTH
+        trials.append(jnp.where(trailing(is_remote, len(p.event_shape)), few[0], far))
     missed = [
         jnp.any((safe.log_density(p, x) > -jnp.inf) & (safe.log_density(q, x) == -jnp.inf)) for x in trials
     ]

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.jaxtools.arrays import Shape
-from jaxvariates.jaxtools.dtypes import by_width
+from jaxvariates.jaxtools.dtypes import by_width, is_integer
 from jaxvariates.jaxtools.fusion import keep_fused
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.tail_probability import TailProbability
@@ -30,8 +30,20 @@ def normal_scores(count: int, reach: float, batch: Shape, dtype: np.dtype) -> tu
     return u, jnp.asarray(weights / weights.sum(), dtype)
 
 
+def distances(x: Array, origin: Array, real: np.dtype) -> Array:
+    """x - origin as floats. Integers are subtracted first, in two parts so that nothing overflows."""
+    if not is_integer(x):
+        return (x - origin).astype(real)
+    return 256 * ((x >> 8) - (origin >> 8)).astype(real) + ((x & 255) - (origin & 255)).astype(real)
+
+
 def weighted_moments(x: Array, weights: Any, remote: Array | bool = False) -> tuple[Array, Array]:
     """Moments of points along axis 0. A sum to which the `remote` ones still add has diverged."""
+    if is_integer(x):  # They may differ by less than a float can tell.
+        x, weights = jnp.broadcast_arrays(x, weights)
+        origin = jnp.take_along_axis(x, jnp.argmax(weights, axis=0, keepdims=True), axis=0)
+        variance = weighted_moments(distances(x, origin, weights.dtype), weights, remote)[1]
+        return weighted_moments(x.astype(weights.dtype), weights, remote)[0], variance
     x = jnp.where(weights > 0, x, 0)
 
     def total(terms: Array) -> Array:

@@ -114,7 +114,7 @@ def geometric(out: Output, p: Array) -> Array:
 
 @mirror(jax.random.binomial, "n", "p")
 def binomial(out: Output, n: Array, p: Array) -> Array:
-    """The binomial count, as a float. It is NaN if n does not fit JAX's default integer.
+    """The binomial count, as a float. It is NaN if a finite n does not fit JAX's default integer.
 
     Args:
         n: The number of trials.
@@ -125,7 +125,10 @@ def binomial(out: Output, n: Array, p: Array) -> Array:
         >>> jv.random.binomial(jax.random.key(0), 100, 0.3, (3,)).shape
         (3,)
     """
-    return out.draw(Binomial(_trials(n), _real(p)))
+    n, p = _trials(n), _real(p)  # As in JAX, infinitely many trials give infinity.
+    is_endless = n == jnp.inf
+    x = out.draw(Binomial(jnp.where(is_endless, 0, n) if is_float(n) else n, p))
+    return jnp.where(is_endless & ~jnp.isnan(x), jnp.inf, x) if is_float(n) else x
 
 
 @mirror(jax.random.multinomial, "n", "p")

@@ -59,7 +59,10 @@ class Output(NamedTuple):
     def draw(self, dist: Distribution, dtype: Any = None, shape: Shape | None = None) -> Array:
         shape = self.shape if shape is None else shape
         request = sampling.Request(
-            shape[: len(shape) - len(dist.event_shape)], np.dtype(dtype or self.dtype), sharding=self.sharding
+            shape[: len(shape) - len(dist.event_shape)],
+            np.dtype(dtype or self.dtype),
+            sharding=self.sharding,
+            saturates=True,
         )
         return sampling.draw(dist, self.key, None, request)
 

@@ -78,7 +78,9 @@ class Affine(Mapped, Collapsible):
 
     @property
     def _traits(self) -> Traits:  # type: ignore[override]
-        return Traits(cheap=self.base._traits.cheap, uniforms=self.base._traits.uniforms)
+        return Traits(
+            cheap=self.base._traits.cheap, uniforms=self.base._traits.uniforms, may_overflow=self._whole
+        )
 
     @property
     def _kind(self) -> Kind:

@@ -57,6 +57,7 @@ class Compound(Fallible, Irregular, Distribution):
     """
 
     _least_tail = 1e-30
+    _usual_failure = "conditional(j) had invalid parameters for a rare j, or its own draw failed"
     _traits = Traits(scheme_blocks=8)
     mixing: Distribution
 

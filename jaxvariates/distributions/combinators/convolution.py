@@ -35,6 +35,10 @@ MAX_COUNT = 2**24
 _BLOCK = 32
 
 
+def _term(law: Distribution, stream: Stream, dtype: np.dtype) -> Array:
+    return convert(safe.unless_overflowed(law, law._draw(stream)), dtype)
+
+
 def _repeat(term: Distribution, count: Array, stream: Stream) -> Array:
     rank = len(term.event_shape)
 
@@ -43,7 +47,7 @@ def _repeat(term: Distribution, count: Array, stream: Stream) -> Array:
     def accumulate(block: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         def add_term(i: Array, total: Array) -> Array:
             number = block * _BLOCK + i
-            x = convert(term._draw(stream.fold(number)), total.dtype)
+            x = _term(term, stream.fold(number), total.dtype)
             return add(total, jnp.where(trailing(number < count, rank), x, 0))
 
         (total, lost), x = (state, fori_loop(jnp.minimum(most - block * _BLOCK, _BLOCK), add_term, zeros))
@@ -64,6 +68,7 @@ class Convolution(Fallible, Distribution):
             text="an integer in [0, 2^24]", holds=lambda n: (n >= 0) & (n <= MAX_COUNT)
         )
     }
+    _usual_failure = "a random count was outside [0, 2^24], or a term failed"
     terms: tuple[Distribution, ...]
     count: Any  # An array, or None.
     random_count: Distribution | None
@@ -114,9 +119,9 @@ class Convolution(Fallible, Distribution):
 
     def _draw(self, stream: Stream) -> Array:
         if self.count is None and self.random_count is None:
-            total = convert(self.terms[0]._draw(stream.child(1)), self._dtype)
+            total = _term(self.terms[0], stream.child(1), self._dtype)
             for k, term in enumerate(self.terms[1:], 2):
-                total = add(total, convert(term._draw(stream.child(k)), self._dtype))
+                total = add(total, _term(term, stream.child(k), self._dtype))
             return total
         count = self.count if self.random_count is None else self.random_count._draw(stream.child(0))
         allowed = (count >= 0) & (count <= MAX_COUNT)

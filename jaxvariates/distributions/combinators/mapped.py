@@ -51,7 +51,7 @@ class Mapped(Irregular, Distribution):
 
     def _invert(self, u: TailProbability) -> Array:
         x = safe.quantile(self.base, u.flipped(self._decreasing()))
-        return self._forward(inside_support(self.base, x, x.dtype))
+        return self._forward(inside_support(self.base, safe.unless_overflowed(self.base, x), x.dtype))
 
     def _atom_near(self, y: Array) -> Array:
         """The base's atom whose image is within rounding of y, if there is one."""

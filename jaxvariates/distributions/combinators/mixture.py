@@ -39,7 +39,15 @@ from jaxvariates.jaxtools.autodiff import is_perturbed, push_forward, with_rule
 from jaxvariates.jaxtools.control import fori_loop, switch
 from jaxvariates.jaxtools.dtypes import convert, is_float
 from jaxvariates.jaxtools.groups import Positions, gather
-from jaxvariates.jaxtools.nodes import event_ranks, for_each, map_leaves, take_positions, with_fields
+from jaxvariates.jaxtools.nodes import (
+    aligned,
+    event_ranks,
+    for_each,
+    map_leaves,
+    record_ranks,
+    take_positions,
+    with_fields,
+)
 from jaxvariates.jaxtools.tracing import is_traced
 from jaxvariates.numerics.elementary import exp, log_softmax, masked_log
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled_shares
@@ -47,14 +55,15 @@ from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconc
 
 def _stacked(components: tuple[Distribution, ...]) -> Any:
     """Members of one family as a single distribution, batched on a last axis."""
-    if not isinstance(components[0], Family) or len(set(map(jax.tree.structure, components))) > 1:
+    members = tuple(map(aligned, components))
+    if not isinstance(members[0], Family) or len(set(map(jax.tree.structure, members))) > 1:
         return components
 
     def stack(*leaves: Array) -> Array:
         module = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
         return module.stack(module.broadcast_arrays(*leaves), axis=-1)
 
-    return jax.tree.map(stack, *components)
+    return record_ranks(jax.tree.map(stack, *members))
 
 
 class Mixture(Irregular, Distribution):
@@ -249,7 +258,9 @@ class Mixture(Irregular, Distribution):
         x = jnp.zeros(stream.shape + self.event_shape, self._dtype)
         for k, member in enumerate(self.components):
             x = jnp.where(
-                trailing(choice == k, len(self.event_shape)), convert(member._draw(stream), x.dtype), x
+                trailing(choice == k, len(self.event_shape)),
+                convert(safe.unless_overflowed(member, member._draw(stream)), x.dtype),
+                x,
             )
         return x
 
@@ -258,6 +269,7 @@ class Mixture(Irregular, Distribution):
 
         def at(stream: Stream, member: Distribution, index: Positions) -> Array:
             drawn = take_positions(member, stream.shape, index)._draw(stream.take(index))
+            drawn = safe.unless_overflowed(member, drawn)
             return jnp.broadcast_to(convert(drawn, x.dtype), index.shape + self.event_shape)
 
         def fill(stream: Stream, k: Array, x: Array) -> Array:

@@ -66,7 +66,10 @@ class Sum(Convolution):
     """
 
     _least_tail = _LEAST_TAIL
-    _traits = Traits(row_blocks=2, costly_set_up=True, blends_parts=True)
+
+    @property
+    def _traits(self) -> Traits:  # type: ignore[override]
+        return Traits(row_blocks=2, costly_set_up=True, blends_parts=True, may_overflow=self._kind.is_integer)
 
     def _count_moments(self) -> Pair:
         if self.random_count is not None:

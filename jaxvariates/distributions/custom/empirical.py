@@ -19,6 +19,7 @@ from jaxvariates.jaxtools.dtypes import count_dtype, is_float
 from jaxvariates.jaxtools.nodes import over_batch, unchecked
 from jaxvariates.numerics.cells import count_up_to
 from jaxvariates.numerics.elementary import masked_log
+from jaxvariates.numerics.moments import distances
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
 
 
@@ -129,9 +130,10 @@ class Empirical(Distribution):
         return reconciled(masked_log(below / self._size), masked_log(above / self._size))
 
     def _moments(self) -> Pair:
-        data = jnp.moveaxis(self.data.astype(self._real), -1 - self._row_rank, 0)
+        data = jnp.moveaxis(self.data, -1 - self._row_rank, 0)
         if not self.interpolate:
-            return jnp.mean(data, axis=0), jnp.var(data, axis=0)
+            away = distances(data, data[0], self._real)
+            return jnp.mean(data.astype(self._real), axis=0), jnp.var(away, axis=0)
         data = jnp.sort(data, axis=0)
         middles = 0.5 * (data[1:] + data[:-1])
         return jnp.mean(middles, axis=0), jnp.var(middles, axis=0) + jnp.mean(

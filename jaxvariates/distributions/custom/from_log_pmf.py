@@ -185,7 +185,7 @@ class TabulatedPmf(Tabulated):
         def one(law: TabulatedPmf) -> tuple[Array, Array]:
             points, masses = (y.ravel() for y in law._rule(law._edges[:-1], law._edges[1:]))
             remote = jnp.abs(points) > np.iinfo(points.dtype).max // 2
-            return moments.weighted_moments(points.astype(law._real), masses / jnp.sum(masses), remote)
+            return moments.weighted_moments(points, masses / jnp.sum(masses), remote)
 
         return for_each(self, one)
 

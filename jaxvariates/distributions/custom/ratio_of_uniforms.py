@@ -40,7 +40,7 @@ class RatioOfUniforms(AcceptReject):
         return self.low, self.high
 
     def _log_target(self, x: Array) -> Array:
-        value = self.target(x)
+        value = self.target.in_any_range(x)
         far = jnp.abs(x - self.mode) > _FAR * (self.right - self.left)
         return jnp.where((x > self.low) & (x < self.high) & ~(far & jnp.isnan(value)), value, -jnp.inf)
 

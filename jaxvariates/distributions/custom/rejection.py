@@ -20,7 +20,7 @@ from jaxvariates.distributions.custom.accept_reject import MAX_ROUNDS, AcceptRej
 from jaxvariates.distributions.custom.density_gradient import with_density_gradient
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Shape
-from jaxvariates.jaxtools.dtypes import is_float
+from jaxvariates.jaxtools.dtypes import has_failed, is_float, is_integer
 from jaxvariates.jaxtools.nodes import with_fields
 
 
@@ -32,7 +32,7 @@ def function_of_draws(function: Callable, role: str, dist: Distribution) -> Func
 class Rejection(AcceptReject):
     _constraints = {"log_bound": constraints.real}
     # The proposal's rules about derivatives do not apply to the target's draws.
-    _traits = Traits(has_parts=False)
+    _traits = property(lambda self: Traits(has_parts=False, may_overflow=safe.may_overflow(self.proposal)))  # type: ignore[assignment]
     proposal: Distribution
     log_bound: Array
 
@@ -83,10 +83,12 @@ class Rejection(AcceptReject):
         return self.usable
 
     def _log_target(self, x: Array) -> Array:
-        return self.target(x)
+        return self.target.in_any_range(x)
 
     def _propose(self, stream: Stream) -> Proposal:
         x = safe.variate(self.proposal, stream.child(0))
+        if is_integer(x):  # A count that overflowed is judged at the end of the range, and fails if accepted.
+            x = jnp.where(has_failed(x) & safe.may_overflow(self.proposal), jnp.iinfo(x.dtype).max, x)
         envelope = (safe.log_density(self.proposal, x) + self.log_bound).astype(self._real)
         squeeze = None if self.squeeze is None else self.squeeze(x).astype(self._real)
         return Proposal(x, stream.child(1).uniform(self._real).log_p, envelope, squeeze)

@@ -24,6 +24,8 @@ class Sampler(Fallible, Distribution):
 
     _fails_in = ("sample",)
 
+    _usual_failure = "a callable (key, shape) returned NaN"
+
     def __init__(self, sampler: Callable) -> None:
         def one(data: Array) -> Array:
             drawn = jnp.asarray(sampler(as_key(data), (1,)))

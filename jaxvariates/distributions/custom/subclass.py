@@ -20,7 +20,7 @@ from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.function import Function
 from jaxvariates.core.irregular import Irregular
 from jaxvariates.core.kind import CONTINUOUS, COUNTS, UNKNOWN, Kind, Traits
-from jaxvariates.core.parts import adapted, inner_laws, map_inner_laws
+from jaxvariates.core.parts import adapted, inner_laws, map_inner_laws, with_hooks
 from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.distributions.custom.cdf_law import CdfLaw
 from jaxvariates.distributions.custom.quantile_law import QuantileLaw
@@ -160,9 +160,9 @@ def _is_from_a_user(cls: type) -> bool:
     return ours == {Distribution, Node}
 
 
-@adapted.register
+@with_hooks.register
 def _(law: Distribution) -> Distribution:
     if _is_from_a_user(type(law)):
         by_quantile, by_cdf = _defines(law, "quantile"), _defines(law, "cdf")
         return ((Subclass, _WithCdf), (_WithQuantile, _WithBoth))[by_quantile][by_cdf](law)
-    return map_inner_laws(law, adapted) if any(inner_laws(law)) and not isinstance(law, Subclass) else law
+    return map_inner_laws(law, with_hooks) if any(inner_laws(law)) and not isinstance(law, Subclass) else law

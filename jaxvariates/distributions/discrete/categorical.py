@@ -230,7 +230,7 @@ class Categorical(FixedPrecision, Distribution):
 
     def _moments(self) -> Pair:
         values = jnp.arange(self._source().shape[-1]) if self.values is None else self.values
-        both = jnp.broadcast_arrays(values.astype(self._real), trailing(self._masses(), self._value_rank))
+        both = jnp.broadcast_arrays(values, trailing(self._masses(), self._value_rank))
         return moments.weighted_moments(*(jnp.moveaxis(x, -1 - self._value_rank, 0) for x in both))
 
     def _guard(self, x: Array) -> Array:

@@ -16,11 +16,15 @@ from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.family import CountFamily
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair
-from jaxvariates.jaxtools.dtypes import by_width, saturate
+from jaxvariates.jaxtools.dtypes import by_width, count_dtype, saturate
+from jaxvariates.jaxtools.tracing import holds_if_known
 from jaxvariates.numerics import wide
 from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
 from jaxvariates.numerics.wide import Wide
+
+_ANY_INTEGER = constraints.integer.but(holds=lambda x: x == x)
+_EXCLUDED_END = constraints.integer.but(safe=1, excluded_end=True)
 
 
 class DiscreteUniform(CountFamily):
@@ -38,11 +42,20 @@ class DiscreteUniform(CountFamily):
         3.5
     """
 
-    _constraints = {"low": constraints.integer, "high": constraints.integer.but(safe=1, excluded_end=True)}
     _traits = Traits(cheap=True)
+    # The least integer stands for a failed value, unless it was given outright.
+    _starts_at_least_integer = False
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
+        given, least = constraints.as_array(low, self._name, "low"), float(np.iinfo(count_dtype()).min)
+        if holds_if_known(lambda x: x != least, given) is False:
+            self._starts_at_least_integer = True
         self.low, self.high = check_parameters(self, low=low, high=high)
+
+    @property
+    def _constraints(self) -> dict:  # type: ignore[override]
+        low = _ANY_INTEGER if self._starts_at_least_integer else constraints.integer
+        return {"low": low, "high": _EXCLUDED_END}
 
     def _relations(self) -> list[Relation]:
         fits = self.high.dtype == self.low.dtype or self._last >= 0

@@ -44,7 +44,7 @@ class Geometric(CountFamily):
     """
 
     _constraints = {"p": constraints.positive_probability}
-    _traits = Traits(cheap=True)
+    _traits = Traits(cheap=True, may_overflow=True)
 
     def __init__(self, p: ArrayLike, *, counts: str = "failures") -> None:
         self.counts = check_counts(counts, self._name)

@@ -13,6 +13,7 @@ from jaxvariates.algorithms.hoermann import draw_poisson
 from jaxvariates.algorithms.marsaglia_tsang import standard_gamma
 from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation, positive_or_zero
+from jaxvariates.core.kind import Traits
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.discrete.geometric import check_counts
 from jaxvariates.distributions.edges import Edge, is_zero
@@ -44,6 +45,7 @@ class NegativeBinomial(CountFamily):
     """
 
     _constraints = {"r": positive_or_zero, "p": constraints.positive_probability}
+    _traits = Traits(may_overflow=True)
 
     def __init__(self, r: ArrayLike, p: ArrayLike, *, counts: str = "failures") -> None:
         self.counts = check_counts(counts, self._name)

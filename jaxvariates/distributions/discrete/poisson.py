@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxvariates.algorithms.hoermann import draw_poisson
 from jaxvariates.core import constraints
 from jaxvariates.core.averages import bell_average
+from jaxvariates.core.kind import Traits
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.edges import Edge, is_zero
 from jaxvariates.distributions.family import CountFamily
@@ -29,7 +30,7 @@ class Poisson(CountFamily):
     """The Poisson distribution, with mass `rate^k exp(-rate) / k!` on k = 0, 1, ...
 
     Drawn by sequential search under a mean of 10, and above it by Hoermann's transformed rejection
-    (1993). A count too large for its dtype saturates.
+    (1993).
 
     Args:
         rate: The mean, at least 0 and finite.
@@ -41,6 +42,7 @@ class Poisson(CountFamily):
     """
 
     _constraints = {"rate": constraints.non_negative}
+    _traits = Traits(may_overflow=True)
 
     def __init__(self, rate: ArrayLike) -> None:
         [self.rate] = check_parameters(self, rate=rate)

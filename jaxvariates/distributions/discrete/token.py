@@ -13,7 +13,7 @@ from jaxvariates.algorithms.nucleus import Softmax, draw_token, in_blocks, top_k
 from jaxvariates.core import constraints
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.kind import COUNTS, Traits
-from jaxvariates.core.parameters import check_parameters
+from jaxvariates.core.parameters import check_parameters, declared_parameters
 from jaxvariates.distributions.edges import is_zero
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Pair, Shape, lookup
@@ -43,11 +43,17 @@ class Token(Distribution):
             raise ValueError(
                 f"{self._name}: logits must be a vector, not empty, but has shape {array.shape}."
             )
-        keeps_type = isinstance(array, jax.Array) and is_float(array)
+        keeps_type = isinstance(array, jax.Array) and is_float(array) and array.dtype.itemsize > 1
         self.logits = array if keeps_type else array.astype(constraints.common_real(logits))
         self.temperature, self.top_k, self.top_p, self.min_p = check_parameters(
             self, self.logits, temperature=temperature, top_k=top_k, top_p=top_p, min_p=min_p
         )
+        for name, setting in declared_parameters(self).items():
+            if 0 < array.ndim - 1 < setting.ndim:
+                raise ValueError(
+                    f"{self._name}: {name} must have one value for each row, as in shape {array.shape[:-1]}, "
+                    f"but has shape {setting.shape}."
+                )
 
     def _event_rank(self, field: str) -> int:
         return int(field == "logits")

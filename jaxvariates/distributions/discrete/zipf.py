@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.devroye_zipf import devroye_zipf
 from jaxvariates.core import constraints
+from jaxvariates.core.kind import Traits
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.edges import Edge
 from jaxvariates.distributions.family import CountFamily
@@ -65,6 +66,7 @@ class Zipf(CountFamily):
     """
 
     _constraints = {"a": constraints.Constraint("greater than 1", lambda a: a > 1, 2)}
+    _traits = Traits(may_overflow=True)
 
     def __init__(self, a: ArrayLike) -> None:
         [self.a] = check_parameters(self, a=a)

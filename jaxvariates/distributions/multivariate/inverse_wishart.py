@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxvariates.distributions.multivariate.scatter_matrix import ScatterMatrix, gram
 from jaxvariates.jaxtools.arrays import Pair, trailing
-from jaxvariates.jaxtools.dtypes import tiny
+from jaxvariates.jaxtools.dtypes import fail_unless
 from jaxvariates.numerics.covariance_root import diagonal_of, outer_square
 from jaxvariates.numerics.triangle_inverse import inverse_without_lapack
 from jaxvariates.numerics.triangles import solve_lower
@@ -34,12 +34,13 @@ class InverseWishart(ScatterMatrix):
         [[1.0, 0.5], [0.5, 1.5]]
     """
 
+    _fails_in = ("sample", "log_prob")
+    _usual_failure = "a matrix was too large for its dtype. Raise df, lower scale_matrix, or use float64"
+
     def _matrix(self, root: Array, standard: Array) -> Array:
-        # This keeps the factor finite, where its square overflows anyway.
-        least = jnp.where(np.eye(self._size, dtype=bool), tiny(standard) ** 0.75, -jnp.inf)
-        standard = jnp.maximum(standard, least)
         inverse = inverse_without_lapack(_reversed(standard))
-        return gram(jnp.einsum("...ij,...jk->...ik", root, inverse, precision="highest"))
+        x = gram(jnp.einsum("...ij,...jk->...ik", root, inverse, precision="highest"))
+        return fail_unless(jnp.all(jnp.isfinite(x), axis=(-2, -1)), x, 2)
 
     def _standard(self, root: Array, factor: Array) -> Array:
         return _reversed(solve_lower(factor, root))

@@ -96,7 +96,7 @@ class NormalInABox(Fallible, Distribution):
         """The tilt, whether the precision can serve it, and an estimate of the acceptance rate."""
         tilt, size = self._tilt(), self.event_shape[0]
         pilot = _fixed_stream().replace(shape=(size, min(4 * size, _MOST_PILOTS))).uniform(self._real)
-        resolved = -jnp.sum(tilt.log_mass) * eps(tilt.low) < _MOST_ROUNDING
+        resolved = -jnp.sum(tilt.log_mass[1:]) * eps(tilt.low) < _MOST_ROUNDING
         return tilt, resolved, jnp.mean(exp(propose(tilt, pilot)[1]))
 
     def _estimates(self) -> tuple[Array, Array, Array, Array]:

@@ -20,9 +20,9 @@ from jaxvariates.distributions.multivariate.polar_angle import PolarAngle, cosin
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing, with_rank
 from jaxvariates.jaxtools.autodiff import with_derivative_of
-from jaxvariates.jaxtools.dtypes import eps
+from jaxvariates.jaxtools.dtypes import by_width, eps
 from jaxvariates.jaxtools.fusion import across_few, materialize
-from jaxvariates.jaxtools.nodes import unchecked
+from jaxvariates.jaxtools.nodes import unchecked, with_fields
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import arctan, rsqrt
 
@@ -47,7 +47,7 @@ class VonMisesFisher(Distribution):
 
     _constraints = {
         "direction": constraints.real.but(rank=1, safe=1),
-        "concentration": constraints.positive_or_edge.but(finite_stand_in=True),
+        "concentration": constraints.positive_or_edge,
     }
     _kind = CONTINUOUS
     _traits = Traits(row_blocks=2)
@@ -63,6 +63,14 @@ class VonMisesFisher(Distribution):
 
     def _relations(self) -> list[Relation]:
         return [constraints.some_positive(abs(self.direction), "direction")]
+
+    def _sanitized(self) -> VonMisesFisher:
+        """An infinite concentration becomes one so large that the draws equal the direction."""
+        law = super()._sanitized()
+        large = by_width(law.concentration, 2.0**64, 2.0**128)
+        return with_fields(
+            law, concentration=jnp.where(law.concentration < math.inf, law.concentration, large)
+        )
 
     @property
     def event_shape(self) -> Shape:
