@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # It compiles for a GPU without one, and needs PYTHON to be 3.12 or later.
 CUDA := JAX_PLATFORMS=cpu .venv-cuda/bin/python
 
-.PHONY: demo gpu test test-heavy test-cuda guard test-all lint docs notebooks wheel bench accelerator peers certify
+.PHONY: demo gpu test test-heavy test-slice test-cuda guard test-all lint docs notebooks wheel bench accelerator peers certify
 
 demo: $(VENV)/.has-plot
 	$(BIN)/python -m jaxvariates $(ARGS)
@@ -21,6 +21,11 @@ test: $(VENV)/.has-test
 
 test-heavy: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --compile-quickly -m "heavy and not slow" $(ARGS)
+
+# One of 40 slices of the slow tests, chosen by the commit. The command that make prints repeats it.
+SLICE ?= $(shell git rev-parse --short=8 HEAD 2>/dev/null || echo 0)
+test-slice: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2 --compile-quickly -m "slow and not kernel" --slice $(SLICE)/40 $(ARGS)
 
 test-cuda: .venv-cuda/.has-cuda
 	$(CUDA) -m pytest -q -n 2 tests/released

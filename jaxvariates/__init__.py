@@ -1,5 +1,7 @@
 """Random variate generation on JAX: exact, fast, reproducible and differentiable."""
 
+from importlib import util as _importlib_util
+
 from jaxvariates import _pickles, diagnostics, interop, random
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.distributions.combinators.affine import Affine
@@ -205,3 +207,7 @@ for _value in map(globals().get, __all__):
     if isinstance(_value, type):
         _value.__module__ = __name__
 _pickles.register_former_homes()
+if _importlib_util.find_spec("flax"):
+    from jaxvariates.interop.flax_state import register_with_flax as _register_with_flax
+
+    _register_with_flax()

@@ -13,6 +13,17 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 def pytest_addoption(parser):
     parser.addoption("--compile-quickly", action="store_true", help="lower LLVM's optimisation level")
+    parser.addoption(
+        "--slice", help="K/N runs every Nth of the selected tests from the Kth; K may be a commit's hash"
+    )
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    """Neighbouring tests go to different slices, so each slice meets every part of the suite."""
+    if config.option.slice:
+        start, count = config.option.slice.split("/")
+        items[:] = items[int(start, 16) % int(count) :: int(count)]
 
 
 def pytest_configure(config):

@@ -23,8 +23,9 @@ from jaxvariates.jaxtools.control import scan, while_loop
 from jaxvariates.jaxtools.dtypes import eps
 from jaxvariates.jaxtools.lapack import in_small_batches
 from jaxvariates.jaxtools.nodes import Node, unchecked
+from jaxvariates.numerics import normal
 from jaxvariates.numerics.covariance_root import diagonal_of, times_vector
-from jaxvariates.numerics.elementary import exp
+from jaxvariates.numerics.elementary import exp, expm1, log
 from jaxvariates.numerics.normal_interval import finite_end, log_mass_and_mean
 from jaxvariates.numerics.rounding import neighbour
 from jaxvariates.numerics.tail_probability import TailProbability
@@ -60,7 +61,15 @@ class Tilt(Node):
 
     def log_bound(self) -> Array:
         """The log of an upper bound on the box's probability."""
-        return jnp.sum(0.5 * self.shift**2 + self.mean * (self.shift - self.contact) + self.log_mass, axis=-1)
+        terms = 0.5 * self.shift**2 + self.mean * (self.shift - self.contact) + self.log_mass
+        # A first shift far outside its interval makes two of those huge, and they are then cancelled by hand.
+        low, high, width, shift, mean = (
+            lax.stop_gradient(x[..., 0]) for x in (self.low, self.high, self.width, self.shift, self.mean)
+        )
+        end = jnp.clip(shift, low, high)
+        kept = -expm1(-jnp.minimum(width, 40) * (jnp.abs(end - shift) + 0.5 * jnp.minimum(width, 40)))
+        first = end * shift + normal.log_density(end) + log(kept / jnp.abs(mean))
+        return jnp.where(jnp.abs(end - shift) > 4, first, terms[..., 0]) + jnp.sum(terms[..., 1:], axis=-1)
 
     def point(self, z: Array) -> Array:
         """X, from the Z along the last axis."""

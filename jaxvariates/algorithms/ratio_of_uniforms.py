@@ -14,6 +14,7 @@ from jax import Array
 from jaxvariates.algorithms.accept_test import Proposal
 from jaxvariates.core.function import Function
 from jaxvariates.density import peaks
+from jaxvariates.density.features import find_features, highest
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.numerics.elementary import exp, log, masked_log
@@ -23,16 +24,18 @@ _MARGIN = 1e-3
 
 
 @compiled
-def bounding_rectangle(target: Function, low: Array, high: Array) -> tuple[Array, ...]:
+def bounding_rectangle(function: Function, low: Array, high: Array) -> tuple[Array, ...]:
     """The mode, the log of the peak, the two ends of v, and the acceptance rate."""
-    mode, log_peak = peaks.maximum(
-        target, peaks.scan_grid(jnp.clip(0 * low.clip(-1, 1), low, high), low, high)
-    )
+    grid = peaks.scan_grid(jnp.clip(0 * low.clip(-1, 1), low, high), low, high)
+    features, target = find_features(function, grid), function.in_any_range
+    mode, log_peak = highest(target, grid, features)
     log_peak += _MARGIN
     grid = peaks.scan_grid(mode, low, high)
 
     def extent(side: Array) -> Array:
-        log_v = peaks.maximum(lambda x: masked_log(side * (x - mode)) + 0.5 * (target(x) - log_peak), grid)[1]
+        log_v = highest(
+            lambda x: masked_log(side * (x - mode)) + 0.5 * (target(x) - log_peak), grid, features
+        )[1]
         return side * exp(log_v + _MARGIN)
 
     left, right = jax.vmap(extent)(jnp.array([-1, 1], mode.dtype))

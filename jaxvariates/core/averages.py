@@ -1,161 +1,247 @@
-"""The mean of a function under a scalar law, by quadrature and summation on one mesh.
+"""Means under a scalar law, by `adaptive_mean`: its moments, and the logarithms in an entropy or a divergence.
 
-The mesh holds quantiles and landmarks. Each of its points adds its atom. Each cell between two adds its
-mass, which the cdf gives exactly, times a Gauss-Legendre mean of the function, weighted by the density. Cells
-in which two rules disagree are split. The cost is some 10^4 evaluations of the density.
+A mixture is averaged part by part. A law that can be moved exactly is first moved to its own median, where
+floats are dense. The cost is some 10^4 evaluations for each part.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from jaxvariates.core import safe
 from jaxvariates.core.failures import least_tail
 from jaxvariates.core.irregular import has_atom
-from jaxvariates.core.landmarks import in_one_vector, landmarks
-from jaxvariates.jaxtools.arrays import leading
-from jaxvariates.jaxtools.control import while_loop
-from jaxvariates.jaxtools.dtypes import convert, count_dtype, fail_unless, huge, saturate
-from jaxvariates.numerics import roots
-from jaxvariates.numerics.elementary import exp, masked_log
-from jaxvariates.numerics.quadrature import gauss_legendre
-from jaxvariates.numerics.rounding import neighbour
-from jaxvariates.numerics.tail_probability import TailProbability
+from jaxvariates.core.landmarks import edges_of, in_one_vector, landmarks, outline
+from jaxvariates.core.origins import moved, moves_exactly
+from jaxvariates.core.parts import parts_of
+from jaxvariates.core.resolution import least_resolved_tail
+from jaxvariates.jaxtools.arrays import Pair, leading
+from jaxvariates.jaxtools.dtypes import (
+    convert,
+    count_dtype,
+    eps,
+    fail_unless,
+    has_failed,
+    huge,
+    saturate,
+    tiny,
+)
+from jaxvariates.jaxtools.nodes import for_each
+from jaxvariates.numerics.adaptive_mean import Mean, Measure, adaptive_mean, product
+from jaxvariates.numerics.elementary import exp
+from jaxvariates.numerics.moments import distances
+from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
 if TYPE_CHECKING:
     from jaxvariates.core.distribution import Distribution
 
-_QUANTILES, _LEAST_TAIL = 256, 1e-28
-_ROUGH_NODES, _FINE_NODES = 3, 6
-_ROUNDS, _SPLITS = 24, 32
-# Splitting stops at the first estimated error, and a result with over the second is refused.
-_GOAL, _TOLERANCE = 1e-5, 3e-4
-# Two far bands of tail probability, as powers of the least. A sum that grows between them diverges.
-_OUTER_BAND, _INNER_BAND = 0.85, 0.7
+# Each tail has this many quantiles, down to this probability.
+_RUNGS, _LEAST_TAIL = 64, 2.0**-90
+# A result is refused if its estimated error is over this share of the integrand's size.
+_TOLERANCE = 3e-4
+# A table that stops at some probability or distance is trusted to within this factor of there.
+_MARGIN = 1024
+# A law is moved if its median is this many times as far from 0 as from a quartile.
+_DISTANT = 16
+# Each part of a mixture evaluates all the others, so one with more parts than this is averaged whole.
+_MOST_PARTS = 32
+_LAWS_AT_ONCE = 256
 # A bell-shaped law of counts is summed at this many points, about three to a standard deviation.
 _BELL_POINTS = 128
 
-# function(x, log_prob at x, whether these points count as atoms)
-Integrand = Callable[[Array, Array, bool], Array]
+# Under this, a result that is not resolved is kept, which tells it from one that is undefined.
+accepting_any_error = jax.make_user_context(False)
 
 
-class _Sum(NamedTuple):
-    """For each cell with its upper end: its part of the mean and of the mass, and its error."""
-
-    terms: Array
-    masses: Array
-    errors: Array
-    log_tail: Array
+def _checked(value: Array, error: Array, size: Array) -> Array:
+    return fail_unless((error <= _TOLERANCE * size) | jnp.isinf(value) | accepting_any_error.value, value)
 
 
-def _product(mass: Array, value: Array) -> Array:
-    """An infinite value makes the product infinite however small the mass, but has no derivative."""
-    finite = jnp.isfinite(value)
-    return jnp.where(mass > 0, jnp.where(finite, mass * jnp.where(finite, value, 0), value), 0)
-
-
-def _cell_means(
-    law: Distribution, function: Integrand, low: Array, high: Array
-) -> tuple[Array, Array, Array]:
-    """The function's mean in each open cell by two rules, and the finer one's estimate of the mass."""
-    rules = zip(gauss_legendre(_ROUGH_NODES), gauss_legendre(_FINE_NODES), strict=True)
-    nodes, weights = (np.concatenate(both).astype(low.dtype)[:, None] for both in rules)
-    half = 0.5 * law._kind.is_integer
-    width = jnp.maximum(high - low - 2 * half, 0)
-    x = low + half + nodes * width
-    x = jnp.round(x) if half else x
-    log_density = safe.log_density(law, x)
-    used = (x > low) & (x < high) & jnp.isfinite(log_density)
-    top = lax.stop_gradient(jnp.max(jnp.where(used, log_density, -huge(x)), axis=0))
-    shares = weights * exp(jnp.where(used, log_density - top, -jnp.inf))
-    terms = _product(shares, function(x, jnp.where(used, log_density, 0), law._kind.is_discrete))
-
-    def mean(rule: slice) -> Array:
-        total = jnp.sum(shares[rule], axis=0)
-        return _product(1 / jnp.where(total > 0, total, 1), jnp.sum(terms[rule], axis=0))
-
-    fine = slice(_ROUGH_NODES, None)
-    mass = exp(top + masked_log(width * jnp.sum(shares[fine], axis=0)))
-    return mean(slice(_ROUGH_NODES)), mean(fine), lax.stop_gradient(mass)
-
-
-def _summed(law: Distribution, function: Integrand, mesh: Array) -> _Sum:
-    low, high = mesh[:-1], mesh[1:]
-    log_cdf, log_sf = safe.tails(law, mesh)
-    upper = log_sf[:-1] < log_cdf[:-1]
-    between = jnp.where(high > low, jnp.where(upper, -jnp.diff(exp(log_sf)), jnp.diff(exp(log_cdf))), 0)
-    terms = masses = errors = jnp.zeros_like(low)
-    if law._kind.has_atoms or has_atom(law) is not None:
-        log_atom = jnp.where(high > low, law._log_atom(high), -jnp.inf)
-        masses = exp(log_atom)
-        terms = _product(masses, function(high, jnp.where(masses > 0, log_atom, 0), True))
-    if law._kind.has_density or law._kind.is_integer:
-        rough, fine, estimate = _cell_means(law, function, low, high)
-        inner = between - masses
-        # A cell whose nodes miss its mass, or whose mass is only rounding, says nothing about the mean.
-        missed = jnp.abs(estimate - inner) > 0.1 * jnp.abs(inner) + _GOAL / _QUANTILES
-        errors = jnp.abs(inner) * jnp.where(
-            missed, 1, jnp.where(jnp.isfinite(fine), jnp.abs(rough - fine), 0)
-        )
-        inner = jnp.where(estimate > 0, inner, 0)
-        infinite = jnp.isinf(fine)
-        terms += jnp.where(infinite, fine, inner * jnp.where(infinite, 0, fine))
-        masses += inner
-    return _Sum(terms, masses, lax.stop_gradient(errors), jnp.where(upper, log_sf[:-1], log_cdf[1:]))
-
-
-def _refined(law: Distribution, function: Integrand, mesh: Array) -> Array:
-    def split(state: tuple) -> tuple:
-        number, mesh, _ = state
-        errors = jnp.nan_to_num(_summed(law, function, mesh).errors)
-        worst = lax.top_k(errors, _SPLITS)[1]
-        middles = roots.midpoint(mesh[worst], mesh[worst + 1])
-        # The mesh ends in spare copies of its last point.
-        mesh = jnp.sort(mesh.at[-_SPLITS:].set(jnp.round(middles) if law._kind.is_integer else middles))
-        return number + 1, mesh, jnp.sum(errors) > _GOAL
-
-    start = jnp.int32(0), jnp.pad(jnp.sort(mesh), (0, _ROUNDS * _SPLITS), mode="edge"), jnp.array(True)
-    return while_loop(lambda state: (state[0] < _ROUNDS) & state[2], split, start)[1]
-
-
-def average(law: Distribution, function: Integrand, others: ArrayLike = ()) -> Array:  # type: ignore[assignment]
-    """For a law with no batch; NaN if it is not resolved. `others` are the function's own landmarks."""
-    real, depth = law._real, -math.log(max(_LEAST_TAIL, least_tail(law)))
-    scores = np.sinh(np.linspace(-1, 1, _QUANTILES) * math.asinh(depth)).astype(real)
-    fixed = lax.stop_gradient(law)
-    quantiles = convert(safe.quantile(fixed, TailProbability.from_logits(jnp.asarray(scores))), real)
-    median, limit = quantiles[_QUANTILES // 2], 0.25 * huge(real)
-    quantiles = jnp.clip(jnp.where(jnp.isnan(quantiles), median, quantiles), -limit, limit)
-    marks = in_one_vector(landmarks(law), jnp.asarray(others, real))
-    marks = jnp.sort(jnp.where(jnp.abs(marks) < limit, marks, median))
-    still = lax.stop_gradient(marks)
-    mesh = in_one_vector(quantiles, still)
-    if law._kind.is_integer:
-        mesh = jnp.round(mesh)
-    least = jnp.min(mesh)
-    mesh = in_one_vector(jnp.minimum(least - law._kind.is_integer, neighbour(least, -1)), mesh)
-    mesh = _refined(fixed, lambda *point: lax.stop_gradient(function(*point)), mesh)
-    if not law._kind.is_integer:
-        # The mesh follows the landmarks as they move, so that none crosses into a cell.
-        mesh += jnp.interp(mesh, still, marks - still)
-    parts = _summed(law, function, mesh)
-    total, mass = jnp.sum(parts.terms), jnp.sum(parts.masses)
-    outer, far = (
-        jnp.sum(jnp.where(parts.log_tail < -band * depth, parts.terms, 0))
-        for band in (_OUTER_BAND, _INNER_BAND)
+def _rungs(law: Distribution) -> tuple[TailProbability, np.ndarray]:
+    """The probabilities of a ladder, and which can be used. Their few digits survive subtraction from 1."""
+    parts = list(parts_of(law))
+    is_coarse = any("isf" in getattr(part, "_coarse_in", ()) for part in parts)
+    sides = np.array([[is_coarse and any(hasattr(part, "_decreasing") for part in parts)], [is_coarse]])
+    least = np.maximum(
+        np.where(sides, least_resolved_tail(law._real), _LEAST_TAIL), _MARGIN * least_tail(law)
     )
-    allowed = _TOLERANCE * jnp.maximum(1, jnp.abs(total))
-    diverges = (jnp.abs(outer) > _TOLERANCE) & (jnp.abs(outer) > 0.45 * jnp.abs(far))
-    resolved = jnp.sum(parts.errors) + jnp.abs(1 - mass) + jnp.abs(outer) < allowed
-    value = fail_unless(resolved, _product(1 / mass, total))
-    return jnp.where(diverges | jnp.isinf(total), lax.stop_gradient(jnp.sign(total) * jnp.inf), value)
+    logits = np.sinh(np.arange(_RUNGS) / (_RUNGS - 1 - sides) * np.arcsinh(-np.log(least)))
+    digits, exponent = np.frexp(1 / (1 + np.exp(logits)))
+    is_check = sides & (np.arange(_RUNGS) == _RUNGS - 1)
+    tails = np.where(is_check, eps(law._real), np.ldexp(np.round(64 * digits) / 64, exponent))
+    upper = np.broadcast_to([[False], [True]], tails.shape)
+    return TailProbability.from_tail(jnp.asarray(tails, law._real), jnp.asarray(upper)), ~is_check
+
+
+def _measures(law: Distribution, *others: Distribution) -> list[Measure]:
+    """The law, with the landmarks of the others too; and the same with no derivatives."""
+    fixed, real, (u, is_usable) = lax.stop_gradient(law), law._real, _rungs(law)
+    ladder = convert(safe.quantile(fixed, u), real)
+    reach = np.iinfo(count_dtype()).max if law._kind.is_integer else huge(real)
+    usable = is_usable & (jnp.abs(ladder) < getattr(law, "_table_reach", _MARGIN / 4 * reach) / _MARGIN)
+    if law._kind.is_continuous:  # Beside an end, there may be a pole that floats cannot follow.
+        distance = jnp.abs(ladder - jnp.stack(safe.ends(fixed, real))[:, None])
+        atomic = False if has_atom(fixed) is None else has_atom(fixed)
+        usable &= atomic | (distance > 32 * eps(real) * jnp.abs(ladder) + tiny(real) / eps(real))
+    ladder = jnp.where(jnp.abs(ladder) < 0.25 * huge(real), ladder, ladder[0, 0])
+    marks = in_one_vector(landmarks(law), *(edges_of(x).astype(real) for x in others))
+    hints = in_one_vector(*(outline(x).astype(real) for x in lax.stop_gradient((law, *others))))
+
+    def measure(law: Distribution) -> Measure:
+        return Measure(
+            lambda x: safe.tails(law, x),
+            lambda x: safe.log_density(law, x),
+            ladder,
+            usable,
+            marks,
+            hints,
+            law._log_atom if law._kind.has_atoms or has_atom(law) is not None else None,
+            law._kind.is_integer,
+            law._kind.is_discrete,
+        )
+
+    return [measure(law), measure(fixed)]
+
+
+def _mean(measures: list[Measure], function: Callable, inputs: Any, unit: float) -> Mean:
+    """Of function(inputs, x, log_prob, atoms). Only the inputs are differentiated."""
+    moving, held = (
+        lambda *point, own=own: function(own, *point) for own in (inputs, lax.stop_gradient(inputs))
+    )
+    return adaptive_mean(measures[0], measures[1], moving, held, unit)
+
+
+def _origin(law: Distribution, distance: float) -> Array:
+    """The median if it is this many quartiles from 0, and otherwise 0. An end that is next to it serves better."""
+    law, u = lax.stop_gradient(law), TailProbability.from_probability(jnp.array([0.25, 0.5, 0.75], law._real))
+    low, median, high = safe.quantile(law, u)
+    for end in safe.ends(law, law._real):
+        median = jnp.where(jnp.abs(median - end) <= 2 * eps(median) * jnp.abs(median), end, median)
+    return jnp.where(jnp.abs(median) >= distance * 0.5 * (high - low), median, 0)
+
+
+def average(law: Distribution, function: Callable, inputs: Any) -> Array:
+    """The mean of function(inputs, x, log_prob, atoms) under a law with no batch; NaN if it is not resolved."""
+    mean = _mean(_measures(law), lambda *arguments: function(*arguments)[None], inputs, 1.0)
+    return _checked(*mean)[0]
+
+
+def average_log(law: Any, function: Callable, *others: Distribution) -> Array:
+    """Like `average`, for function(others, x, log_prob, atoms) that is the same if all the laws are moved."""
+
+    def over(part: Any, *laws: Distribution) -> Array:
+        if hasattr(part, "_members") and part._source.shape[-1] <= _MOST_PARTS:
+            each = [
+                for_each(member, lambda one: over(one, *(laws if part is not law else (law, *others))))
+                for member in part._members
+            ]
+            means = jnp.broadcast_to(jnp.concatenate([jnp.ravel(x) for x in each]), part._source.shape)
+            return jnp.sum(product(part._shares(), means))
+        is_whole = part is law
+        if moves_exactly(part) and all(x._kind.is_continuous for x in (part, *laws)):
+            origin = _origin(part, _DISTANT)
+            part, *laws = (moved(x, origin) for x in (part, *laws))  # type: ignore[assignment]
+
+        def integrand(laws: tuple, x: Array, log_prob: Array, atoms: bool) -> Array:
+            if not is_whole:
+                whole, *laws = laws  # type: ignore[assignment]
+                log_prob = whole._log_atom(safe.point(whole, x)) if atoms else safe.log_density(whole, x)
+            return function(laws, x, jnp.where(jnp.isfinite(log_prob), log_prob, 0), atoms)[None]
+
+        return _checked(*_mean(_measures(part, *laws), integrand, tuple(laws), 1.0))[0]
+
+    return over(law, *others)
+
+
+def _moments(measures: list[Measure], describe: Callable, inputs: Any, centre: Array, real: np.dtype) -> Pair:
+    """describe(inputs, x) gives a mean and a variance for each point along axis 0, or None for no variance."""
+
+    def powers(inputs: Any, x: Array, *_: Any) -> Array:
+        mean, variance = describe(inputs, x)
+        away = distances(mean, centre, real)
+        away = jnp.where(has_failed(mean), jnp.nan, away)
+        both = jnp.stack([away, away * away + (0 if variance is None else variance)], axis=1)
+        return both.reshape(len(x), -1).T
+
+    value, error, size = (y.reshape(2, *centre.shape) for y in _mean(measures, powers, inputs, 0.0))
+    shift = _checked(value[0], error[0], size[0])
+    finite = jnp.where(jnp.isfinite(value[0]), value[0], 0)
+    variance = jnp.maximum(value[1] - finite * finite, 0)
+    variance = _checked(variance, error[1] + 2 * jnp.abs(finite) * error[0], lax.stop_gradient(variance))
+    return centre.astype(real) + shift, jnp.where(jnp.isnan(value[0]), jnp.nan, variance)
+
+
+def moments_by_density(law: Distribution) -> Pair:
+    """For a law with a table of its cdf. The derivatives are right across a gap, and for counts."""
+
+    def of_one(law: Distribution) -> Pair:
+        measures = _measures(law)
+        return _moments(measures, lambda _, x: (x, None), (), measures[0].ladder[0, 0], law._real)
+
+    return for_each(law, of_one, _LAWS_AT_ONCE)
+
+
+def moments_over_quantiles(
+    inputs: Any, source: Distribution, describe: Callable, centre: Array | None = None
+) -> Pair:
+    """Of a law with no batch, which describe(inputs, u) gives at the probabilities u of `source`.
+
+    The mean is taken over the log-odds of u, which follow the logistic law.
+    """
+    (u, is_usable), real = _rungs(source), source._real
+
+    def tails(x: Array) -> Tails:
+        return (u := TailProbability.from_logits(x)).log_p, u.log_q
+
+    def at(inputs: Any, x: Array) -> tuple[Array, Array | None]:
+        return describe(inputs, TailProbability.from_logits(x))
+
+    if centre is None:
+        centre = at(lax.stop_gradient(inputs), jnp.zeros(1, real))[0][0]
+    nothing = jnp.zeros(0, real)
+    logistic = Measure(
+        tails,
+        lambda x: tails(x)[0] + tails(x)[1],
+        u.log_p - u.log_q,
+        jnp.asarray(is_usable),
+        nothing,
+        nothing,
+    )
+    return _moments([logistic] * 2, at, inputs, jnp.where(jnp.isfinite(centre), centre, 0), real)
+
+
+def unless_rounded_away(law: Distribution, mean: Array, variance: Array) -> Pair:
+    """A continuous law that spans only a few floats has no variance that they can show."""
+    if not law._kind.is_continuous:
+        return mean, variance
+    is_resolved = ~(variance < (2 * eps(mean) * mean) ** 2) | (
+        False if has_atom(law) is None else has_atom(law)
+    )
+    return mean, fail_unless(is_resolved | accepting_any_error.value, variance)
+
+
+def own_quantile(law: Distribution, u: TailProbability) -> tuple[Array, None]:
+    return safe.unless_overflowed(law, safe.quantile(law, u)), None
+
+
+def moments_by_quadrature(law: Distribution) -> Pair:
+    """From the quantile alone."""
+
+    def of_one(law: Distribution) -> Pair:
+        if not getattr(law, "_has_fine_quantile", False):
+            return unless_rounded_away(law, *moments_over_quantiles(law, law, own_quantile))
+        median = _origin(law, 0)
+        own = moved(law, median)
+        mean, variance = moments_over_quantiles(own, own, own_quantile, jnp.zeros_like(median))
+        return median + mean, variance
+
+    return for_each(law, of_one, _LAWS_AT_ONCE)
 
 
 def bell_average(law: Distribution, function: Callable[[Array, Array], Array]) -> Array:
@@ -169,5 +255,5 @@ def bell_average(law: Distribution, function: Callable[[Array, Array], Array]) -
     k = first + saturate(stride, first.dtype) * leading(jnp.arange(_BELL_POINTS, dtype=first.dtype), first)
     log_mass = safe.log_density(law, k)
     masses = exp(log_mass)
-    terms = _product(masses, function(k, jnp.where(masses > 0, log_mass, 0)))
-    return _product(1 / jnp.sum(masses, axis=0), jnp.sum(terms, axis=0))
+    terms = product(masses, function(k, jnp.where(masses > 0, log_mass, 0)))
+    return product(1 / jnp.sum(masses, axis=0), jnp.sum(terms, axis=0))

@@ -13,12 +13,13 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxvariates.core import evaluation, safe, sampling
+from jaxvariates.core.averages import moments_by_quadrature
 from jaxvariates.core.checks import check_dtype
 from jaxvariates.core.constraints import Constraint
 from jaxvariates.core.continuity import guarded_sampler
 from jaxvariates.core.derivatives import UnsupportedError, no_pathwise_gradient, refuse_derivative
 from jaxvariates.core.entropy import entropy
-from jaxvariates.core.inversion import differentiable_quantile, moments_by_quadrature
+from jaxvariates.core.inversion import differentiable_quantile
 from jaxvariates.core.kind import UNKNOWN, Kind, Traits
 from jaxvariates.core.parameters import meets_constraints, no_relations, show, with_harmless_parameters
 from jaxvariates.core.parts import adapted

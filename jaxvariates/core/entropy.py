@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxvariates.core import failures
-from jaxvariates.core.averages import average
+from jaxvariates.core.averages import average_log
 from jaxvariates.core.derivatives import UnsupportedError, failing_with_value
 from jaxvariates.core.edge_slopes import with_edge_slopes
-from jaxvariates.core.evaluation import guarded_function
+from jaxvariates.core.evaluation import guarded_function, not_resolved
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import adapted
 from jaxvariates.jaxtools.compiled import compiled
@@ -41,7 +41,7 @@ def entropy_of(law: Any) -> Array:
 def by_quadrature(law: Distribution) -> Array:
     if law.event_shape:
         raise no_formula(f"the entropy of {law._name}")
-    return for_each(law, lambda one: average(one, lambda x, log_prob, atoms: -log_prob))
+    return for_each(law, lambda one: average_log(one, lambda _, x, log_prob, atoms: -log_prob))
 
 
 @partial(compiled, like=batch_placement)
@@ -54,13 +54,10 @@ def checked_information(value: Array, what: str, *dists: Distribution) -> Array:
     """An entropy or a divergence, with its biased derivatives refused and, outside jit, its failure named."""
     for dist in dists:
         value = guarded_function(dist, value, "cdf")
-    if holds_if_known(lambda x: x == x, value) is False and all(np.all(is_valid(d)) for d in dists):
+    if holds_if_known(lambda x: x == x, value) is False:
         cause = next(filter(None, map(failures.known_cause, dists)), None)
-        raise ValueError(
-            cause
-            or f"{what} is not resolved in {value.dtype}: too much lies in a pole or a far tail. "
-            "Use float64, or estimate it with jaxvariates.expectation."
-        )
+        if cause or all(np.all(is_valid(d)) for d in dists):
+            raise ValueError(cause or not_resolved(what, value.dtype))
     return value
 
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvariates.core import marks, safe
+from jaxvariates.core import marks, resolution, safe
+from jaxvariates.core.averages import accepting_any_error, moments_by_quadrature
 from jaxvariates.core.constraints import as_array, common_real
 from jaxvariates.core.derivatives import failing_with_value
 from jaxvariates.core.edge_slopes import with_edge_slopes
-from jaxvariates.core.failures import check_result, least_tail
-from jaxvariates.core.inversion import moments_by_quadrature
+from jaxvariates.core.failures import check_result, known_cause, least_tail
 from jaxvariates.core.irregular import density_may_jump, guard_function, may_have_gap
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import adapted, parts_of, tightened
@@ -125,6 +125,8 @@ def _value_at(dist: Distribution, x: Array, dtype: np.dtype, function: str, is_a
         value, other = safe.tails(sanitized, x)[:: -1 if function.endswith("sf") else 1]
     if least := least_tail(dist):
         value = _if_resolved(value, function, least)
+    if resolution.is_coarse(dist, function):
+        value = fail_unless(~resolution.is_unresolved(sanitized, function, x, value), value)
     if not function.startswith("log"):
         # A tail that is empty has no logarithm to differentiate, but it gains what the other loses.
         value = exp(value) - jnp.where(value == -jnp.inf, slope_only(other), 0)
@@ -171,13 +173,30 @@ def _at_probabilities(dist: Distribution, p: Array, dtype: np.dtype, upper: bool
             clip_straight_through(x, low, high) if is_float(x) else x,
             jnp.where((p > 0) ^ upper, high, low),
         )
+    if resolution.is_coarse(dist, function := "isf" if upper else "quantile"):
+        allowed &= ~resolution.is_unresolved(sanitized, function, p, x)
     x = fail_unless(is_valid(dist) & allowed & ~has_overflowed & ~(interior & (u.tail < least_tail(dist))), x)
     return failing_with_value(x, dist, p)
 
 
 def moment(dist: Distribution, which: int) -> Array:
     dist = adapted(dist)
-    return guarded_function(dist, _moment(dist, which), "moments")
+    value = _moment(dist, which)
+    if holds_if_known(lambda x: x == x, value) is False:
+        with accepting_any_error(True):
+            is_unresolved = np.any(np.isnan(value) & ~np.isnan(_moment(dist, which)))
+        if not np.all(is_valid(dist)) and (cause := known_cause(dist)):
+            raise ValueError(cause)
+        if is_unresolved:
+            raise ValueError(not_resolved(f"The {('mean', 'variance')[which]} of {dist._name}", value.dtype))
+    return guarded_function(dist, value, "moments")
+
+
+def not_resolved(what: str, dtype: np.dtype) -> str:
+    return (
+        f"{what} is not resolved in {dtype}: too much lies in a pole, in a far tail or between two floats. "
+        "Use float64, or estimate it with jaxvariates.expectation."
+    )
 
 
 @partial(compiled, static=(1,), like=lambda dist, _: batch_placement(dist))

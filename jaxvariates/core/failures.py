@@ -5,6 +5,7 @@ Only after a failure is each `Fallible` part asked, innermost first, whether it 
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.core import safe
+from jaxvariates.core import resolution, safe
 from jaxvariates.core.derivatives import UnsupportedError
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import parts_of
@@ -27,7 +28,7 @@ from jaxvariates.jaxtools.dtypes import (
     is_integer,
     is_subtype,
 )
-from jaxvariates.jaxtools.tracing import holds_if_known, is_traced, numpy_promotion
+from jaxvariates.jaxtools.tracing import holds_if_known, is_symbolic, is_traced, numpy_promotion
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.tail_probability import TailProbability
 
@@ -86,6 +87,11 @@ def trial_uniforms(dist: Distribution) -> TailProbability:
     return normal.probability(scores)
 
 
+def probe_count(batch: tuple, most: int, least: int = 4) -> int:
+    """At how many points to check a user's claim for each law of a batch. Every call pays for that."""
+    return least if is_symbolic(batch) else int(np.clip(16 * most // max(1, math.prod(batch)), least, most))
+
+
 def first_where(found: ArrayLike, values: ArrayLike) -> Any:
     """The first of the values, which may have event axes after those of `found`; None if there is none."""
     found, values = np.asarray(found), np.asarray(values)
@@ -116,6 +122,8 @@ def _cause(dist: Distribution, function: str, call: str) -> str:
     parts = [part for part in _fallible_parts(dist)[::-1] if function in part._fails_in]
     if not np.all(is_valid(dist)):
         return f"{dist._name}: its leaves have changed to values that it cannot serve. Build {dist!r} again."
+    if resolution.is_coarse(dist, function):
+        return resolution.complaint(dist, call)
     for part in parts if function != "sample" else ():
         if part._least_tail:
             return (
@@ -133,7 +141,9 @@ def _cause(dist: Distribution, function: str, call: str) -> str:
 def check_result(dist: Distribution, result: Array, function: str, argument: Real = 0.0) -> Array:
     if is_traced((result, argument)) or not (is_float(result) or is_subtype(result.dtype, jnp.signedinteger)):
         return result
-    may_fail = any(function in part._fails_in for part in _fallible_parts(dist))
+    may_fail = any(function in part._fails_in for part in _fallible_parts(dist)) or resolution.is_coarse(
+        dist, function
+    )
     is_narrowed = is_integer(result) and result.dtype != count_dtype()
     may_overflow = function in ("sample", "quantile", "isf") and (is_narrowed or safe.may_overflow(dist))
     if not (may_fail or may_overflow):

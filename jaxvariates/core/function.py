@@ -24,10 +24,11 @@ from jaxvariates.jaxtools.autodiff import with_derivative_of
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width, convert, count_dtype, is_float, real_dtype
 from jaxvariates.jaxtools.groups import on_flat
-from jaxvariates.jaxtools.nodes import Unbatched, over_batch
+from jaxvariates.jaxtools.nodes import Unbatched, map_leaves, over_batch
 from jaxvariates.jaxtools.steps import all_steps
 from jaxvariates.programs.loop_tests import with_tests_carried
 from jaxvariates.programs.program import Program, trace
+from jaxvariates.programs.signals import signals
 
 _CONCRETISATION_ERRORS = (
     jax.errors.TracerArrayConversionError,
@@ -141,12 +142,27 @@ class Function(Unbatched):
         jaxpr, *inputs = self._with_inputs(x)
         return jax.tree.unflatten(self.program.structure, jax.core.eval_jaxpr(_portable(jaxpr), (), *inputs))
 
+    def signals(self, x: Array) -> Array:
+        """At a single point, the values within it that may change sign at a narrow feature."""
+        jaxpr, *inputs = self._with_inputs(x)
+        return signals(with_tests_carried(jaxpr), inputs, x.dtype)
+
     def log_volume(self, x: Array) -> Array:
         """log |det| of the Jacobian at a single point. An elementwise map's slopes never underflow."""
         slopes = log_slope.evaluate(*self._with_inputs(x))
         if slopes is not None:
             return jnp.sum(slopes).astype(x.dtype)
         return jnp.linalg.slogdet(jax.jacfwd(self.at)(x).reshape(x.size, x.size))[1].astype(x.dtype)
+
+    @property
+    def is_elementwise(self) -> bool:
+        def slopes(function: Function, x: Array) -> Array | None:
+            return log_slope.evaluate(*function._with_inputs(x))
+
+        one = map_leaves(
+            self, lambda x, rank: jax.ShapeDtypeStruct(jnp.shape(x)[jnp.ndim(x) - rank :], x.dtype)
+        )
+        return is_float(self.dtype) and jax.eval_shape(slopes, one, self.program.example) is not None
 
     def without_underflow(self, x: Array) -> Any:
         """The values of a scalar function if floats had no limits of size; None if that changes nothing."""

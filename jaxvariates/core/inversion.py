@@ -18,10 +18,9 @@ from jaxvariates.core import many_quantiles, many_slopes, safe
 from jaxvariates.core.derivatives import no_pathwise_gradient, refuse_derivative
 from jaxvariates.core.irregular import has_atom
 from jaxvariates.core.many_quantiles import Solver
-from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.autodiff import has_tangent, is_perturbed, push_forward, with_rule
-from jaxvariates.jaxtools.dtypes import convert, count_dtype, saturate
-from jaxvariates.numerics import moments, normal, roots
+from jaxvariates.jaxtools.dtypes import count_dtype, saturate
+from jaxvariates.numerics import normal, roots
 from jaxvariates.numerics.elementary import exp
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
@@ -132,9 +131,3 @@ def moments_guess(law: Distribution, u: TailProbability) -> Array:
     """The quantile of the normal law with the same mean and variance."""
     mean, variance = law._moments()
     return mean + jnp.sqrt(variance) * normal.deep_quantile(u)
-
-
-def moments_by_quadrature(law: Distribution) -> Pair:
-    return moments.by_quantile(
-        lambda u: convert(safe.quantile(law, u), law._real), law.batch_shape, law._real
-    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core import safe
+from jaxvariates.core.derivatives import UnsupportedError
+from jaxvariates.core.parts import inner_laws
+from jaxvariates.numerics import normal
 
 if TYPE_CHECKING:
     from jaxvariates.core.distribution import Distribution
@@ -38,6 +42,23 @@ def landmarks(law: Any) -> Array:
         return points
     first = safe.outer_quantiles(law, _LOW_TAIL)[0].astype(law._real)
     return in_one_vector(points, first + jnp.arange(-16, _LISTED_COUNTS - 16, dtype=law._real))
+
+
+def outline(law: Any) -> Array:
+    """Points around the narrow features of a law with no batch: its parts' quantiles, or its own table."""
+    return in_one_vector(
+        _gathered(law, _with_quantiles),
+        getattr(law, "_table_points", jnp.zeros(0, law._real)).astype(law._real),
+    )
+
+
+def _with_quantiles(part: Any) -> Array:
+    if not part._kind.is_continuous or any(inner_laws(part)) or hasattr(part, "_table_points"):
+        return outline(part)
+    with contextlib.suppress(UnsupportedError):
+        u = normal.probability(jnp.linspace(-8, 8, 9, dtype=part._real))
+        return in_one_vector(outline(part), safe.quantile(part, u))
+    return outline(part)
 
 
 def _gathered(law: Any, points_of: Callable[[Distribution], Array]) -> Array:

@@ -1,7 +1,8 @@
 """Split the line into cells on each of which one Gauss-Legendre rule integrates a density.
 
 All shapes are fixed, so the search runs under jit and vmap. It scans for mass, zooms in on sharp
-peaks, caps poles, and then halves the cells on which a Gauss and a Lobatto rule disagree.
+peaks, caps poles, and then halves the cells on which a Gauss and a Lobatto rule disagree. Last, it cuts each
+cell that turns out to hide a narrow feature, and goes on halving.
 """
 
 import enum
@@ -15,12 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.density import peaks
+from jaxvariates.density.features import Features
 from jaxvariates.density.poles import Caps, PowerLaw, find_caps
 from jaxvariates.density.survey import first_edges, lost_to_range, survey, undefined_near_mass
 from jaxvariates.jaxtools.arrays import lookup, take
 from jaxvariates.jaxtools.control import by_platform, scan, while_loop
 from jaxvariates.jaxtools.dtypes import by_width, eps
-from jaxvariates.jaxtools.reductions import reduce_together
+from jaxvariates.jaxtools.reductions import at_highest, reduce_together
 from jaxvariates.numerics.cells import at_edges, cell_of
 from jaxvariates.numerics.elementary import exp, log
 from jaxvariates.numerics.quadrature import gauss_legendre, scaled_nodes, weighted_sum
@@ -30,7 +32,9 @@ from jaxvariates.numerics.running_sums import compensated_sums
 LogPdf = Callable[[Array], Array]
 GAUSS = gauss_legendre(8)
 _SPLITS_A_STEP = 64
-_MOST_STEPS = 200
+_MOST_STEPS, _MOST_SEARCHES = 200, 24
+# A cell that spans fewer floats than this has a node beside each of them.
+_FEW_FLOATS = 64
 # Pairs are for float32 and float64. A cell's error may be this share of its own mass, which keeps the tails,
 _CELL_ERROR = 5e-5, 1e-9
 # but need not be under this share of the whole, which is near the least normal float32.
@@ -52,12 +56,14 @@ class Status(enum.IntEnum):
     DIVERGES = 3
     INACCURATE = 4
     OUT_OF_RANGE = 5
+    CROWDED = 6
+    NEGATIVE = 7
 
 
 class Mesh(NamedTuple):
     """`shift` brings the log-density into range, and `mode` is a point where it is finite.
 
-    If the status is OUT_OF_RANGE, `mode` is instead a point where the density left the range of floats.
+    If the status is OUT_OF_RANGE or NEGATIVE, `mode` is instead a point where the density is so.
     """
 
     edges: Array
@@ -142,16 +148,35 @@ def _urgency(cells: _Cells, total: Array) -> Array:
     return jnp.where(needed, log(error), -jnp.inf).astype(jnp.float32)
 
 
-def _refine(log_pdf: LogPdf, edges: Array, known: Array, knots: int) -> tuple[_Cells, Array]:
+def _in_order(table: Array, order: Array) -> _Cells:
+    return _Cells(*jnp.take(table, order, axis=1, mode="clip")[:4])
+
+
+def _hidden_errors(log_pdf: LogPdf, cells: _Cells, places: Array, noise: Array) -> tuple[Array, Array]:
+    """The cell that holds each place, and the error that cutting it there shows, if that is more than noise."""
+    index = cell_of(jnp.append(cells.low, cells.high[-1]), places)
+    a, b, mass, error = (lookup(x, index) for x in cells)
+    parts = _measure(log_pdf, jnp.stack([a, places]), jnp.stack([places, b]))
+    found = jnp.abs(jnp.sum(parts.mass, axis=0) - mass) + jnp.sum(jnp.abs(parts.error), axis=0)
+    is_inside = (a < places) & (places < b) & (b - a > _FEW_FLOATS * eps(a) * jnp.abs(a))
+    is_news = found > 8 * jnp.abs(error) + noise * mass + 100 * _LEAST_ERROR * jnp.sum(cells.mass)
+    return index, jnp.where(is_inside & is_news, found, 0)
+
+
+def _refine(
+    log_pdf: LogPdf, edges: Array, known: Array, room: int, features: Features | None, noise: Array
+) -> tuple[_Cells, Array, Array]:
     """Halve the cells with the greatest errors. Gives them in order, and the slot that each was in.
 
+    It also tells whether a mere sample of places showed a hidden feature, since others must then be missed.
+
     The first steps measure the cells between `edges` whose `known` mass is NaN. After them, a left half
-    stays in its slot, and a right one is appended. The table's last row links each cell to the next, and
-    the last cell to the last slot, which stays empty.
+    stays in its slot, and a right one is appended. The table's fifth row links each cell to the next, and
+    the last cell to the last slot, which stays empty. Its sixth has any place at which a cell must be cut.
     """
-    splits = max(_SPLITS_A_STEP, knots // 8)
+    splits = max(_SPLITS_A_STEP, room // 8)
     dtype, count, batch = edges.dtype, known.size, 2 * splits
-    capacity, first_steps = count + by_width(dtype, 1536 + 4 * knots, 3584 + 10 * knots), -(-count // batch)
+    capacity, first_steps = count + by_width(dtype, 1536 + 4 * room, 3584 + 10 * room), -(-count // batch)
     rank, last_step = np.arange(batch, dtype=np.int32), first_steps + _MOST_STEPS
 
     def split(state: tuple) -> tuple:
@@ -162,27 +187,57 @@ def _refine(log_pdf: LogPdf, edges: Array, known: Array, knots: int) -> tuple[_C
         scores, index = (jnp.tile(x, 2) for x in urgent)
         halving, slots = step >= first_steps, last_used + (1 + rank % splits)
         index = jnp.where(halving, index, step * batch + rank)
-        a, b, mass, link = lookup(table.ravel(), index + capacity * np.array([[0], [1], [2], [4]], np.int32))
+        a, b, mass, link, cut = lookup(table.ravel(), index + capacity * np.int32([[0], [1], [2], [4], [5]]))
         chosen = jnp.where(halving, (scores > -jnp.inf) & (slots < capacity - 1), jnp.isnan(mass))
         is_left, is_right = halving & (rank < splits), halving & (rank >= splits)
-        middle = a + 0.5 * (b - a)
+        middle = jnp.where((cut > a) & (cut < b), cut, a + 0.5 * (b - a))
         cells = _measure(log_pdf, jnp.where(is_right, middle, a), jnp.where(is_left, middle, b))
-        rows = jnp.stack([*cells, jnp.where(is_left, slots.astype(dtype), link)])
+        rows = jnp.stack([*cells, jnp.where(is_left, slots.astype(dtype), link), a])
         targets = jnp.where(chosen, jnp.where(is_right, slots, index), capacity)
         table = table.at[:, targets].set(rows, mode="drop", wrap_negative_indices=False)
         return jnp.where(chosen[0] | ~halving, step + 1, last_step), table
 
+    def order_of(table: Array) -> Array:
+        def follow_links() -> Array:
+            return scan(lambda i, _: (table[4, i].astype(jnp.int32), i), jnp.int32(0), None, capacity)[1]
+
+        return by_platform(follow_links, lambda: jnp.argsort(table[0]).astype(jnp.int32))
+
+    def halved(step: Array, table: Array) -> Array:
+        return while_loop(lambda state: state[0] < last_step, split, (step, table))[1]
+
+    def search(state: tuple) -> tuple:
+        """A cell that hides a feature gets the error that it has in truth, and the place of the worst."""
+        assert features is not None
+        table = halved(jnp.where(state[0] > 0, first_steps, 0).astype(jnp.int32), state[1])
+        order = order_of(table)
+        index, errors = _hidden_errors(log_pdf, _in_order(table, order), features.places, noise)
+        slot = lookup(order, index)
+        errors = jnp.where((slot < count) & ~jnp.isnan(lookup(known, slot)), 0, errors)
+        worst = jnp.zeros(capacity, dtype).at[slot].max(errors)
+        cuts = jnp.where((errors > 0) & (errors == lookup(worst, slot)), features.places, -jnp.inf)
+        marked = jnp.where(worst > 0, worst, table[3]), jnp.full(capacity, -jnp.inf, dtype).at[slot].max(cuts)
+        table = table.at[3].set(marked[0]).at[5].set(marked[1])
+        return (
+            state[0] + 1,
+            table,
+            jnp.any(errors > 0),
+            order,
+            state[4] | jnp.any((errors > 0) & features.is_sample),
+        )
+
     slots = np.arange(capacity, dtype=np.int32)
     links = np.where(slots < count - 1, slots + 1, capacity - 1).astype(dtype)
-    masses = jnp.where(slots < count, lookup(known, slots), 0)
-    table = jnp.stack([lookup(edges, slots), lookup(edges, slots + 1), masses, 0 * links, links])
-    table = while_loop(lambda state: state[0] < last_step, split, (jnp.int32(0), table))[1]
-
-    def follow_links() -> Array:
-        return scan(lambda i, _: (table[4, i].astype(jnp.int32), i), jnp.int32(0), None, capacity)[1]
-
-    order = by_platform(follow_links, lambda: jnp.argsort(table[0]).astype(jnp.int32))
-    return _Cells(*jnp.take(table, order, axis=1, mode="clip")[:4]), order
+    masses, lows = jnp.where(slots < count, lookup(known, slots), 0), lookup(edges, slots)
+    table = jnp.stack([lows, lookup(edges, slots + 1), masses, 0 * links, links, lows])
+    if features is None:
+        order = order_of(table := halved(jnp.int32(0), table))
+        return _in_order(table, order), order, jnp.array(False)
+    start = jnp.int32(0), table, jnp.array(True), jnp.asarray(slots), jnp.array(False)
+    _, table, _, order, is_crowded = while_loop(
+        lambda state: state[2] & (state[0] < _MOST_SEARCHES), search, start
+    )
+    return _in_order(table, order), order, is_crowded
 
 
 def build_mesh(
@@ -193,11 +248,14 @@ def build_mesh(
     breakpoints: Array,
     knots: Array,
     unlimited: LogPdf | None,
+    features_in: Callable[[Array], Features | None],
+    resolution: int,
 ) -> tuple[Mesh, tuple[Array, Array], PowerLaw]:
     """The mesh, the mass below and above each edge, and the law of each cap.
 
     Nothing here is differentiated: derivatives come from integrating again on the same cells.
     `knots` are likely places of kinks, and `unlimited` is the log-density free of underflow and overflow.
+    The room for cells grows with `resolution`.
     """
     dtype = center.dtype
     center = jnp.clip(center, low, high)
@@ -210,6 +268,14 @@ def build_mesh(
     raw = raw_log_pdf(grid)
     values = jnp.where(raw < jnp.inf, raw, -jnp.inf)
     surveyed, places, mode, shift, inner_shift = survey(raw_log_pdf, grid, values)
+
+    if (features := features_in(grid)) is not None:  # One may dwarf all that the scan saw.
+        heights = raw_log_pdf(features.places)
+        spikes = heights + log(neighbour(features.places, 1) - features.places)
+        spikes = jnp.where(heights < jnp.inf, spikes, -jnp.inf)
+        place, spike = at_highest(spikes, features.places, spikes)
+        mode, shift = jnp.where(spike > shift + 1, place, mode), jnp.where(spike > shift + 1, spike, shift)
+        inner_shift = jnp.where(shift == spike, shift, inner_shift)
 
     def shifted(shift: Array, x: Array) -> Array:
         value = raw_log_pdf(x)
@@ -230,7 +296,9 @@ def build_mesh(
     edges = first_edges(seeds, start, end, caps)
     cap = _cap_of(edges[:-1], edges[1:], caps)
     capped = jnp.where(cap < 0, jnp.nan, lookup(laws.mass(jnp.ones((), dtype)), cap))
-    cells, order = _refine(log_pdf, edges, capped, knots.size)
+    noise = 2 * by_width(dtype, *_CELL_ERROR) + 16 * eps(dtype) * jnp.abs(shift)
+    room = knots.size + 384 * (resolution - 1)
+    cells, order, is_crowded = _refine(log_pdf, edges, capped, room, features, noise)
     cap = jnp.where(order < cap.size, take(cap, order), -1)
 
     below, above, errors = compensated_sums(jnp.stack([cells.mass, cells.mass[::-1], cells.error]))
@@ -250,6 +318,7 @@ def build_mesh(
     undefined = undefined_near_mass(grid, raw, shift + log(total), (bulk_low, bulk_high))
     status = jnp.int32(Status.OK.value)
     for fault, found in (  # The last that is found is the cause.
+        (Status.CROWDED, is_crowded),
         (Status.INACCURATE, ~(error <= jnp.minimum(allowed, _WORST_ERROR))),
         (Status.DIVERGES, cap_diverges | ~jnp.isfinite(total) | (escaping > 0.25 * tolerance(dtype))),
         (Status.NO_MASS, (total == 0) | ~jnp.isfinite(shift)),

@@ -14,7 +14,7 @@ from jaxvariates.density.density_mesh import Mesh
 from jaxvariates.jaxtools.arrays import lookup
 from jaxvariates.jaxtools.autodiff import precomputed, push_forward, with_rule
 from jaxvariates.jaxtools.compiled import compiled
-from jaxvariates.jaxtools.dtypes import by_width, eps
+from jaxvariates.jaxtools.dtypes import by_width, eps, is_float
 from jaxvariates.numerics.cells import normalised, tail_masses
 from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.rounding import neighbour
@@ -57,10 +57,19 @@ class Source(NamedTuple):
     high: Array
     breakpoints: Array
 
+    @classmethod
+    def of(cls, log_pdf: Function, low: Array, high: Array, breakpoints: Array) -> "Source":
+        """Orbax cannot save an empty array, so one flag stands for no breakpoints."""
+        return cls(log_pdf, low, high, breakpoints if breakpoints.size else np.zeros(1, bool))  # type: ignore[arg-type]
+
+    @property
+    def places(self) -> Array:
+        return self.breakpoints if is_float(self.breakpoints) else jnp.zeros(0, self.log_pdf.dtype)
+
     @property
     def declared(self) -> Array:
         """The points where the user has said that the density may jump."""
-        return jnp.concatenate([jnp.stack([self.low, self.high]), self.breakpoints])
+        return jnp.concatenate([jnp.stack([self.low, self.high]), self.places])
 
     @property
     def has_table(self) -> bool:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxvariates.core.distribution import Distribution, check_distribution
+from jaxvariates.core.resolution import is_coarse, least_resolved_tail
 from jaxvariates.diagnostics.fit import neighbours, tails_on_host
 
 
@@ -27,9 +28,11 @@ def u_error(dist: Distribution) -> float:
     tail = np.concatenate([np.geomspace(1e-9, 1e-3, 500), np.linspace(1e-3, 0.5, 9500)]).astype(dist._real)
     tail = tail.reshape((-1,) + (1,) * len(dist.batch_shape))
     worst = float(np.max(np.asarray(getattr(dist, "u_error", getattr(dist, "cdf_error", 0.0)))))
-    for side, (invert, sign) in enumerate(((dist.quantile, 1), (dist.isf, -1))):
+    least = least_resolved_tail(dist._real)
+    for side, (name, sign) in enumerate((("quantile", 1), ("isf", -1))):
+        invert, own = getattr(dist, name), np.maximum(tail, least * is_coarse(dist, name))
         before, after = (
-            sign * (tails_on_host(dist, x)[side] - tail) for x in neighbours(np.asarray(invert(tail)), dist)
+            sign * (tails_on_host(dist, x)[side] - own) for x in neighbours(np.asarray(invert(own)), dist)
         )
         worst = np.max([worst, before.max(), -after.min()])
     return float(worst)

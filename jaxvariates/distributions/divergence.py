@@ -1,5 +1,6 @@
 """`kl_divergence`: a formula if the pair has one, and otherwise quadrature or summation."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,23 +10,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.core import safe
-from jaxvariates.core.averages import average
+from jaxvariates.core.averages import average_log
 from jaxvariates.core.constraints import common_real
 from jaxvariates.core.derivatives import failing_with_value
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.edge_slopes import with_edge_slopes
 from jaxvariates.core.entropy import checked_information, no_formula
-from jaxvariates.core.landmarks import edges_of
+from jaxvariates.core.failures import check_result
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.distributions.combinators.affine import Affine
 from jaxvariates.distributions.combinators.independent import Independent
 from jaxvariates.distributions.combinators.transformed import Transformed
+from jaxvariates.distributions.continuous.logistic import Logistic
+from jaxvariates.distributions.continuous.relaxed_bernoulli import RelaxedBernoulli
 from jaxvariates.distributions.divergence_formulas import formula_for
 from jaxvariates.distributions.edges import WithLimits
 from jaxvariates.jaxtools.autodiff import clip_straight_through
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import fail_unless
-from jaxvariates.jaxtools.nodes import Node, batch_placement, for_each, with_precision
+from jaxvariates.jaxtools.nodes import Node, batch_placement, for_each, unchecked, with_precision
 from jaxvariates.jaxtools.tracing import is_traced
 
 
@@ -39,7 +42,8 @@ class _Pair(Node):
 def _by_quadrature(pair: _Pair) -> Array:
     p, q = pair.p, pair.q
 
-    def log_ratio(x: Array, log_prob: Array, atoms: bool) -> Array:
+    def log_ratio(others: tuple, x: Array, log_prob: Array, atoms: bool) -> Array:
+        [q] = others
         if atoms:
             return log_prob - q._log_atom(safe.point(q, x))
         return log_prob - safe.log_density(q, x) if q._kind.has_density else jnp.full_like(x, jnp.inf)
@@ -50,7 +54,16 @@ def _by_quadrature(pair: _Pair) -> Array:
     below = jnp.ceil(low) - 1 if p._kind.is_integer else safe.preceding(fixed, low)
     log_cdf, log_sf = safe.tails(fixed, jnp.stack([below, high]))
     escapes = ((log_cdf[0] > -jnp.inf) & (low > -jnp.inf)) | (log_sf[1] > -jnp.inf)
-    return jnp.where(escapes, jnp.inf, average(p, log_ratio, edges_of(q)))
+    return jnp.where(escapes, jnp.inf, average_log(p, log_ratio, q))
+
+
+def _between_logits(p: Any, q: Any) -> Callable | None:
+    """Two relaxed Bernoulli laws are as far apart as the logistic laws of their log-odds, which do not saturate."""
+    if not all(isinstance(law, RelaxedBernoulli) and not law.hard for law in (p, q)):
+        return None
+    return lambda *laws: _between(
+        *(unchecked(Logistic, loc=d.logits / d.temperature, scale=1 / d.temperature) for d in laws)
+    )
 
 
 def _between(p: Any, q: Any) -> Array:
@@ -59,7 +72,7 @@ def _between(p: Any, q: Any) -> Array:
         parts = (d.base if d.axes == axes else Independent(d.base, d.axes - axes) for d in (p, q))
         return (p if p.axes == axes else q)._total(_between(*parts))
     regular = [law._regular() if isinstance(law, WithLimits) else law for law in (p, q)]
-    if formula := formula_for(*regular):
+    if formula := formula_for(*regular) or _between_logits(*regular):
         value = formula(*regular)
         if isinstance(q, WithLimits):
             value = jnp.where(q._has_atom(), jnp.inf, value)
@@ -83,6 +96,11 @@ def _divergence(pair: _Pair) -> Array:
     return failing_with_value(with_edge_slopes(formula, (pair.p, pair.q)), pair)
 
 
+_are_valid = compiled(
+    lambda pair: jnp.broadcast_to(is_valid(pair.p) & is_valid(pair.q), pair.batch_shape), like=batch_placement
+)
+
+
 def _share_a_bijection(p: Distribution, q: Distribution) -> bool:
     """Whether both are known to apply one invertible map, which leaves a divergence as it is."""
     if isinstance(p, Transformed) and isinstance(q, Transformed) and p.inverse and q.inverse:
@@ -96,6 +114,13 @@ def _share_a_bijection(p: Distribution, q: Distribution) -> bool:
     return (same_batches and len(set(map(jax.tree.structure, maps))) == 1) and all(
         x is y or (not is_traced((x, y)) and np.array_equal(x, y)) for x, y in zip(first, second, strict=True)
     )
+
+
+def _without_shared_bijection(p: Any, q: Any) -> tuple[Distribution, Distribution] | None:
+    if isinstance(p, Independent) and isinstance(q, Independent):
+        bases = _without_shared_bijection(p.base, q.base)
+        return bases and (Independent(bases[0], p.axes), Independent(bases[1], q.axes))
+    return (p.base, q.base) if _share_a_bijection(p, q) else None
 
 
 def kl_divergence(p: Distribution, q: Distribution) -> Array:
@@ -125,6 +150,7 @@ def kl_divergence(p: Distribution, q: Distribution) -> Array:
         raise ValueError(
             f"kl_divergence: the batch shapes {p.batch_shape} and {q.batch_shape} do not broadcast."
         ) from None
-    if _share_a_bijection(p, q):
-        return kl_divergence(p.base, q.base)  # type: ignore[attr-defined]
+    if bases := _without_shared_bijection(p, q):
+        value = fail_unless(_are_valid(_Pair(p, q)), kl_divergence(*bases))
+        return check_result(q, check_result(p, value, "log_prob"), "log_prob")
     return checked_information(_divergence(_Pair(p, q)), f"The divergence of {p._name} from {q._name}", p, q)

@@ -13,8 +13,6 @@ from jax import Array
 
 from jaxvariates.core import safe
 from jaxvariates.core.averages import bell_average
-from jaxvariates.core.distribution import Distribution
-from jaxvariates.distributions.combinators.independent import Independent
 from jaxvariates.distributions.continuous.beta import Beta
 from jaxvariates.distributions.continuous.cauchy import Cauchy
 from jaxvariates.distributions.continuous.exponential import Exponential
@@ -35,16 +33,22 @@ from jaxvariates.distributions.discrete.categorical import Categorical
 from jaxvariates.distributions.discrete.geometric import Geometric
 from jaxvariates.distributions.discrete.poisson import Poisson
 from jaxvariates.distributions.discrete.trials import Trials
-from jaxvariates.distributions.edges import WithLimits, is_zero
+from jaxvariates.distributions.edges import is_zero
 from jaxvariates.distributions.multivariate.dirichlet import Dirichlet
+from jaxvariates.distributions.multivariate.inverse_wishart import InverseWishart
 from jaxvariates.distributions.multivariate.multinomial import Multinomial
-from jaxvariates.distributions.multivariate.multivariate_normal import MultivariateNormal
+from jaxvariates.distributions.multivariate.von_mises_fisher import VonMisesFisher
+from jaxvariates.distributions.multivariate.wishart import Wishart
+from jaxvariates.distributions.vector_divergences import (
+    between_directions,
+    between_normal_vectors,
+    between_scatter_matrices,
+    is_normal_vector,
+)
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.autodiff import pointwise
 from jaxvariates.jaxtools.control import where_needed
-from jaxvariates.jaxtools.dtypes import fail_unless
 from jaxvariates.jaxtools.nodes import with_fields
-from jaxvariates.numerics.covariance_root import definite_factor, diagonal_of, times_vector
 from jaxvariates.numerics.elementary import exp, expm1_excess, log1p, log_ratio
 from jaxvariates.numerics.gamma_information import (
     dirichlet_divergence,
@@ -52,7 +56,6 @@ from jaxvariates.numerics.gamma_information import (
     gamma_rest_divergence,
 )
 from jaxvariates.numerics.tail_probability import TailProbability
-from jaxvariates.numerics.triangles import lower_inverse
 
 
 def _normal(gap: Array, first: Array, second: Array) -> Array:
@@ -107,10 +110,14 @@ def _classes(log_p: Array, log_q: Array, change: Array) -> Array:
     used, other = log_p > -jnp.inf, log_q > -jnp.inf
     p, change = exp(log_p), jnp.where(used & other, change, 0)
     change -= jnp.sum(p * change, axis=-1, keepdims=True)
-    near = jnp.all((used == other) & ((jnp.abs(change) < 1) | ~used), axis=-1)
-    close = log1p(jnp.sum(p * expm1_excess(jnp.where(trailing(near) & used, change, 0)), axis=-1))
     far = jnp.sum(p * jnp.where(used & other, log_p - log_q, 0), axis=-1)
-    return jnp.where(jnp.any(used & ~other, axis=-1), jnp.inf, jnp.where(near, close, far))
+    # A rare class may change by much, and its exponential may then overflow by itself.
+    is_small, change = change < 1, jnp.where(trailing(far < 0.5) & used, change, 0)
+    large = exp(jnp.where(is_small | ~used, -jnp.inf, log_p + change)) - p * (1 + change)
+    terms = jnp.where(is_small, p * expm1_excess(jnp.where(is_small, change, 0)), large)
+    unused = jnp.sum(jnp.where(used | trailing(far >= 0.5), 0, exp(log_q)), axis=-1)
+    close = log1p(jnp.sum(terms, axis=-1)) - log1p(-unused)
+    return jnp.where(jnp.any(used & ~other, axis=-1), jnp.inf, jnp.where(far < 0.5, close, far))
 
 
 def _tables(p: Any, q: Any) -> Array:
@@ -152,29 +159,6 @@ def _poisson(p: Poisson, q: Poisson) -> Array:
     t = log_ratio(q.rate, p.rate)
     value = jnp.where(jnp.abs(t) < 1, p.rate * expm1_excess(t), q.rate - p.rate * (1 + t))
     return jnp.where(is_zero(p.rate), q.rate, value)
-
-
-def _centre_and_factor(law: Any) -> tuple[Array, Array]:
-    """The mean and the Cholesky factor of a Gaussian vector, which is NaN if it is singular."""
-    if isinstance(law, MultivariateNormal):
-        factor, definite = definite_factor(law.covariance)
-        return law.loc, fail_unless(definite, factor, 2)
-    loc, variance = (jnp.broadcast_to(m, law.batch_shape + law.event_shape) for m in law._moments())
-    return loc, jnp.sqrt(variance)[..., None] * jnp.eye(loc.shape[-1], dtype=loc.dtype)
-
-
-def _normal_vectors(p: Distribution, q: Distribution) -> Array:
-    (first_loc, first), (second_loc, second) = map(_centre_and_factor, (p, q))
-    whiten = lower_inverse(second)
-    excess = jnp.tril(jnp.matmul(whiten, first - second, precision="highest"), -1)
-    squares = jnp.sum(times_vector(whiten, first_loc - second_loc) ** 2, -1) + jnp.sum(excess**2, (-2, -1))
-    return 0.5 * (squares + jnp.sum(expm1_excess(2 * log_ratio(diagonal_of(first), diagonal_of(second))), -1))
-
-
-def _is_normal_vector(law: Distribution) -> bool:
-    if isinstance(law, Independent) and law.axes == 1:
-        return isinstance(law.base, WithLimits) and isinstance(law.base.law, Normal)
-    return isinstance(law, MultivariateNormal)
 
 
 _SCALARS: list[tuple[Any, Callable[[Any, Any], Array]]] = [
@@ -222,4 +206,8 @@ def formula_for(p: Any, q: Any) -> Callable[[Any, Any], Array] | None:
         return lambda p, q: jnp.where(p.n == q.n, p.n * jnp.where(p.n == 0, 0, _tables(p, q)), jnp.inf)
     if both(Dirichlet):
         return lambda p, q: dirichlet_divergence(p.concentration, q.concentration)
-    return _normal_vectors if _is_normal_vector(p) and _is_normal_vector(q) else None
+    if both(Wishart) or both(InverseWishart):
+        return between_scatter_matrices
+    if both(VonMisesFisher):
+        return between_directions
+    return between_normal_vectors if is_normal_vector(p) and is_normal_vector(q) else None

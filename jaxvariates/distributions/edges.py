@@ -63,6 +63,7 @@ class WithLimits(Irregular, Distribution):
         self.law, self.tight = law, tight
 
     _suits_slope_table = True
+    _locations = property(lambda self: ("law",) * bool(getattr(self.law, "_locations", ())))
     _name = property(lambda self: self.law._name)
     _kind = property(lambda self: self.law._kind)
     _real = property(lambda self: self.law._real)

@@ -96,6 +96,7 @@ class Standardized(Family):
 
     loc: Any = 0.0
     scale: Any
+    _locations = property(lambda self: ("loc",) * ("loc" in self._constraints))
 
     def _edges(self) -> list[Edge]:
         if "loc" in self._constraints:

@@ -147,6 +147,8 @@ class _Foreign(Unbatched):
 class FromNumPyro(Distribution):
     """Each position evaluates the whole NumPyro batch and keeps its own `element`."""
 
+    _coarse_in = "isf", "log_sf"
+
     def __init__(self, source: Any) -> None:
         self._foreign, self.family = _Foreign(source), type(source).__name__
         self._element = np.arange(math.prod(source.batch_shape), dtype=np.int32).reshape(source.batch_shape)

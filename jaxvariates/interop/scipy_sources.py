@@ -152,7 +152,20 @@ def _stable(form: str, *parameters: np.ndarray) -> Distribution:
 
 
 def _tabulate_frozen(frozen: Any) -> Distribution:
-    return tabulate_discrete(frozen.pmf, frozen.ppf(LEAST_MASS), frozen.isf(LEAST_MASS))
+    return tabulate_discrete(frozen.pmf, frozen.ppf(LEAST_MASS), frozen.isf(LEAST_MASS), frozen.support())
+
+
+def _poisson_binomial(frozen: Any) -> Distribution:
+    """SciPy cannot invert the cdf for more than about 60 trials."""
+    ends = frozen.support()
+    if np.ndim(ends[0]) or np.isnan(ends[0]):
+        raise ValueError("from_scipy: poisson_binom needs one vector of probabilities in [0, 1].")
+    values = np.arange(ends[0], ends[1] + 1)
+    masses = frozen.pmf(values)
+    first, last = (
+        x[np.argmax(np.cumsum(p) >= LEAST_MASS)] for x, p in ((values, masses), (values[::-1], masses[::-1]))
+    )
+    return tabulate_discrete(frozen.pmf, first, last, ends)
 
 
 def _kernel_estimate(kde: Any) -> Distribution:
@@ -173,7 +186,7 @@ def _random_variable(variable: Any) -> Distribution:
     functions = Functions(variable.cdf, variable.icdf, variable.iccdf, variable.support)
     discrete = any(base.__name__ == "DiscreteDistribution" for base in kind.__mro__)
     return (
-        tabulate_discrete(variable.pmf, *discrete_range(variable))
+        tabulate_discrete(variable.pmf, *discrete_range(variable), variable.support())
         if discrete
         else tabulate_continuous(functions)
     )
@@ -206,7 +219,7 @@ def from_scipy(frozen: Any) -> Distribution:
     if hasattr(frozen, "iccdf") and not isinstance(frozen, type):
         return _random_variable(frozen)
     if type(frozen).__name__ == "poisson_binomial_frozen":
-        return _tabulate_frozen(frozen)
+        return _poisson_binomial(frozen)
     if isinstance(frozen, stats.rv_continuous | stats.rv_discrete) and not frozen.shapes:
         frozen = frozen()
     if not hasattr(frozen, "dist"):

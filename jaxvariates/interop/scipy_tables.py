@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvariates.core.averages import moments_by_quadrature
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.failures import EVERY_FUNCTION, Fallible
 from jaxvariates.distributions.custom.piecewise_linear import PiecewiseLinear
@@ -55,6 +56,9 @@ class CutTable(Fallible, PiecewiseLinear):
         low, high = super()._support()
         return -jnp.inf if self._unbounded[0] else low, jnp.inf if self._unbounded[1] else high
 
+    def _moments(self) -> Pair:
+        return moments_by_quadrature(self) if any(self._unbounded) else super()._moments()
+
     def _is_beyond(self, x: Array) -> tuple[Array, Array]:
         return (x < self.xs[..., 0]) & self._unbounded[0], (x > self.xs[..., -1]) & self._unbounded[1]
 
@@ -72,6 +76,35 @@ class CutTable(Fallible, PiecewiseLinear):
                 for beyond, mark, mass, cut in sides
             )
         )
+
+
+class CutMasses(Fallible, Categorical):
+    """A table of masses that leaves out a tail of `LEAST_MASS` at each end that is `_cut`."""
+
+    _name = "from_scipy"
+    _fails_in = EVERY_FUNCTION[1:]
+    _least_tail = 100 * LEAST_MASS
+
+    def __init__(self, masses: Any, values: Any, cut: tuple[bool, bool]) -> None:
+        super().__init__(masses, values)
+        self._cut = cut
+
+    def _support(self) -> Pair:
+        low, high = super()._support()
+        return -jnp.inf if self._cut[0] else low, jnp.inf if self._cut[1] else high
+
+    def _is_beyond(self, x: Array) -> tuple[Array, Array]:
+        return (x < self.values[..., 0]) & self._cut[0], (x > self.values[..., -1]) & self._cut[1]
+
+    def _log_prob(self, x: Array) -> Array:
+        return jnp.where(jnp.logical_or(*self._is_beyond(x)), UNRESOLVED, super()._log_prob(x))
+
+    def _log_tails(self, x: Array) -> Tails:
+        lower, upper = (
+            jnp.maximum(y, NEGLIGIBLE) if cut else y
+            for y, cut in zip(super()._log_tails(x), self._cut, strict=True)
+        )
+        return lower, upper
 
 
 def tabulate_continuous(frozen: Any) -> Distribution:
@@ -123,10 +156,11 @@ def discrete_range(variable: Any) -> tuple[float, float]:
     return max(low, first), min(high, _reach(lambda k: variable.ccdf(k) <= LEAST_MASS, start, 1))
 
 
-def tabulate_discrete(pmf: Callable, first: float, last: float) -> Distribution:
+def tabulate_discrete(pmf: Callable, first: float, last: float, support: tuple) -> Distribution:
     if not last - first < _MOST_MASSES:
         raise ValueError(
             f"from_scipy: the masses spread over more than 2^22 values, {first} to {last}. Use from_log_pmf."
         )
     values = (int(first) if first % 1 == 0 else first) + np.arange(int(last - first) + 1)
-    return Categorical(pmf(values), values)
+    cut = bool(support[0] < first), bool(support[1] > last)
+    return CutMasses(pmf(values), values, cut) if any(cut) else Categorical(pmf(values), values)

@@ -1,5 +1,6 @@
 """Our named families as frozen SciPy distributions."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -120,4 +121,6 @@ def to_scipy(d: Distribution) -> Any:
             raise ValueError(f"to_scipy: SciPy's {target} does not allow the parameters of {d!r}.")
     if target == "levy_stable":
         frozen.parameterization = "S1"  # Whatever SciPy's global setting is.
+    if target == "vonmises_line":  # Its own `rvs` wraps the draws into [-pi, pi], outside its support.
+        frozen.dist.rvs = functools.partial(stats.rv_continuous.rvs, frozen.dist)
     return frozen

@@ -24,6 +24,9 @@ from jaxvariates.jaxtools.turns import in_turns
 
 NodeT = TypeVar("NodeT", bound="Node")
 
+# Each new class of node is passed to these, for other libraries' registries.
+registrars: list[Callable[[type], None]] = []
+
 
 class _FreezeAfterInit(type):
     @property
@@ -57,6 +60,8 @@ class Node(metaclass=_FreezeAfterInit):
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+        for register in registrars:
+            register(cls)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_layout" in self.__dict__:

@@ -13,7 +13,7 @@ from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.function import Function
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.safe import inside_support
-from jaxvariates.density import peaks
+from jaxvariates.density.features import find_features, highest
 from jaxvariates.distributions.custom.rejection import function_of_draws
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
@@ -38,12 +38,12 @@ _SEARCH_STEPS = 400
 _ESCAPE_DEPTH = 100
 
 
-def _along_quantiles(log_ratio: Callable[[Array], Array], proposal: Distribution) -> Array:
+def _along_quantiles(log_ratio: Callable[[Array], Array], target: Function, proposal: Distribution) -> Array:
     """Search as far out as the proposal ever draws. A ratio still climbing there is unbounded."""
     u = normal.probability(jnp.asarray(_SCORES, proposal._real))
     grid = inside_support(proposal, safe.quantile(proposal, u), proposal._real)
     snap = jnp.round if proposal._kind.is_integer else lambda x: x
-    height = peaks.maximum(lambda x: log_ratio(snap(x)), grid)[1]
+    height = highest(lambda x: log_ratio(snap(x)), grid, find_features(target, grid, snap=snap))[1]
     values = log_ratio(grid)
     ends, inner = values[np.array([0, -1])], values[np.array([512, -513])]
     return jnp.where(jnp.any((ends > height - _AT_PEAK) & (ends > inner + _RISE)), jnp.inf, height)
@@ -83,7 +83,7 @@ def _search(target: Function, proposal: Distribution) -> Array:
             return jnp.where(jnp.isnan(ratio) | jnp.isneginf(log_proposal), -jnp.inf, ratio)
 
         try:
-            return _along_quantiles(log_ratio, proposal)
+            return _along_quantiles(log_ratio, target, proposal)
         except UnsupportedError:
             return _from_draws(log_ratio, proposal)
 
@@ -93,7 +93,8 @@ def _search(target: Function, proposal: Distribution) -> Array:
 def find_log_bound(log_target: Callable, proposal: Distribution) -> Array:
     """Search for the greatest value of `log_target(x) - proposal.log_prob(x)`.
 
-    A search can miss a narrow spike, which `rejection` reports if it ever lands on it.
+    For a scalar, narrow spikes are found from the function's own steps, as in `from_log_pdf`. For a vector,
+    a random search can miss one, which `rejection` reports if it ever lands on it.
 
     Args:
         log_target: The log of an unnormalised density, as a function of one point.

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxvariates.core import checks
-from jaxvariates.distributions.custom.from_quantile import Inversion
+from jaxvariates.distributions.custom.from_quantile import UniformImage
 from jaxvariates.jaxtools.arrays import ShapeLike, ShardingLike
 
 
@@ -49,6 +49,6 @@ def inverse_transform(
         (3,)
     """
     checks.check_key(key)
-    return Inversion(quantile, isf, dtype).sample(
+    return UniformImage(quantile, isf, dtype).sample(
         key, shape, dtype, scheme=scheme, offset=offset, out_sharding=out_sharding
     )

@@ -68,15 +68,34 @@ def dirichlet_entropy(a: Array) -> Array:
     return jnp.sum(own, axis=-1) - gamma_entropy(total) - (jnp.sum(used, axis=-1) - 1) * mean_log_gamma(total)
 
 
+def _main_class(a: Array, b: Array, rest_a: Array, rest_b: Array) -> Array:
+    """The terms of a Dirichlet divergence for one class and for the totals, which are a + rest_a and b + rest_b."""
+
+    def curvature(t: Array) -> Array:
+        x = a + t * rest_a
+        return _scaled_curvature(x) * (rest_a / x) / x
+
+    # How much the slope of the rest rises from a to its total.
+    rise = integrate(curvature, jnp.ones_like(a), by_width(a, 4, 8))
+    bends = gamma_rest_divergence(a, a + rest_a, rest_a) - gamma_rest_divergence(b, b + rest_b, rest_b)
+    slopes = rest_b * (gamma_rest_slope(a + rest_a) - gamma_rest_slope(b)) + (b - a - rest_a) * rise
+    return bends + slopes + b * expm1_excess(log1p(rest_b / b) - log1p(rest_a / a))
+
+
 def dirichlet_divergence(a: Array, b: Array) -> Array:
     """Along the last axis. Laws on different faces of the simplex are infinitely far apart."""
     a, b = jnp.broadcast_arrays(a, b)
     first, second, gap = (jnp.sum(x, axis=-1) for x in (a, b, b - a))
     used, same_face = (a >= tiny(a)) & (b >= tiny(b)), jnp.all((a < tiny(a)) == (b < tiny(b)), axis=-1)
-    own = gamma_divergence(
-        jnp.where(used, a, 1), jnp.where(used, b, 1), log_ratio(second, first, gap)[..., None]
-    )
-    value = jnp.sum(jnp.where(used, own, 0), axis=-1) - gamma_rest_divergence(first, second, gap)
+    a, b = jnp.where(used, a, 1), jnp.where(used, b, 1)
+    # A class that holds nearly all of both totals would cancel with them, so it is taken together with them.
+    is_main = used & (a > 0.9 * first[..., None]) & (b > 0.9 * second[..., None]) & (jnp.abs(b - a) > 0.5 * a)
+    has_main, others = jnp.any(is_main, axis=-1), used & ~is_main
+    main = (jnp.sum(jnp.where(is_main, x, 0), axis=-1) + ~has_main for x in (a, b))
+    rest = (jnp.where(has_main, jnp.sum(jnp.where(others, x, 0), axis=-1), 0) for x in (a, b))
+    joint = jnp.where(has_main, _main_class(*main, *rest), -gamma_rest_divergence(first, second, gap))
+    own = gamma_divergence(a, b, log_ratio(second, first, gap)[..., None])
+    value = jnp.sum(jnp.where(others, own, 0), axis=-1) + joint
     return jnp.where(same_face, value, jnp.inf)
 
 

@@ -8,12 +8,14 @@ import functools
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
+from jax.interpreters import mlir
 
 from jaxvariates.core import checks, sampling
 from jaxvariates.core.distribution import Distribution
@@ -38,6 +40,17 @@ _SHARED_ARGUMENTS = {
 }
 
 JaxSampler = TypeVar("JaxSampler", bound=Callable)
+
+
+def _refuse(*_: Any, like: Any, message: str) -> NoReturn:
+    raise ValueError(message)
+
+
+# Stands for a sample that is too large to draw. It is refused only when compiled, so `eval_shape` accepts it.
+_TOO_LARGE = core.Primitive("jaxvariates_too_large")
+_TOO_LARGE.def_impl(_refuse)
+_TOO_LARGE.def_abstract_eval(lambda key, like, message: like)
+mlir.register_lowering(_TOO_LARGE, _refuse)
 
 
 class Output(NamedTuple):
@@ -107,7 +120,12 @@ def mirror(original: JaxSampler, *arrays: str) -> Callable[[Callable], JaxSample
             given = dict(static) | dynamic
             sharding = check_sharding(given.pop("out_sharding", None))
             like = jax.eval_shape(lambda: original(jax.random.key(0, impl="threefry2x32"), **given))
-            checks.check_size(like.shape, sharding)
+            try:
+                checks.check_size(like.shape, sharding)
+            except ValueError as error:
+                return _TOO_LARGE.bind(
+                    key, like=jax.core.ShapedArray(like.shape, like.dtype), message=str(error)
+                )
             arguments = {name: given.get(name, defaults[name]) for name in wanted}
             return numpy_promotion(sampler)(
                 Output(key, like.shape, like.dtype, sharding), **arguments

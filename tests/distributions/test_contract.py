@@ -231,3 +231,19 @@ def test_is_an_immutable_pytree(case, key):
     assert "object at" not in repr(dist) and len(repr(dist)) < 400
     with pytest.raises(AttributeError, match="immutable"):
         dist.anything = 1
+
+
+@cases(quick={"Gamma", "Binomial", "Truncated", "Mixture", "MultivariateNormal"})
+def test_a_stacked_law_is_the_batch_of_those_laws(case, key):
+    """Only one parameter has a batch of its own, so the others gain the new axis in another place."""
+    first, rows = ordinary(case)[0], 2
+    later = [[array[min(i, len(array) - 1)] for array in case.arrays(np.float32)] for i in range(rows)]
+    laws = [case.make(np.stack([p[0]] * 2) if case.batched else first, *p[1:]) for p in later]
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *laws)
+    assert stacked.batch_shape == (rows, *laws[0].batch_shape)
+    x = jax.jit(lambda law: law.sample(key))(stacked)
+    assert x.shape == stacked.batch_shape + stacked.event_shape
+    log_prob = jax.jit(lambda law, x: law.log_prob(x))
+    expected = np.stack([log_prob(law, row) for law, row in zip(laws, x, strict=True)])
+    np.testing.assert_allclose(log_prob(stacked, x), expected, rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(log_prob(stacked[1], x[1]), expected[1], rtol=1e-4, atol=1e-5)

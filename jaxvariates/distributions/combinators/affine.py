@@ -12,6 +12,7 @@ from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.entropy import by_quadrature, entropy_of
 from jaxvariates.core.irregular import has_atom
 from jaxvariates.core.kind import Kind, Traits
+from jaxvariates.core.origins import shifted
 from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.combinators.mapped import Mapped
 from jaxvariates.distributions.edges import Collapsible, Edge, WithLimits, is_zero
@@ -26,6 +27,7 @@ from jaxvariates.jaxtools.dtypes import (
     is_integer,
     saturate,
 )
+from jaxvariates.jaxtools.nodes import unchecked
 from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.rounding import add
 
@@ -49,6 +51,7 @@ class Affine(Mapped, Collapsible):
     loc: Array
     scale: Array
     _suits_slope_table = True
+    _locations = ("loc",)
 
     def __init__(self, d: Distribution, loc: ArrayLike = 0, scale: ArrayLike = 1) -> None:
         given = (constraints.as_array(x, self._name, "loc and scale") for x in (loc, scale))
@@ -150,3 +153,8 @@ class Affine(Mapped, Collapsible):
                 ~jnp.asarray(has_atom(self.base)), entropy_of(self.base) - self._log_stretch(self.loc)
             )
         return by_quadrature(self)
+
+
+@shifted.register
+def _(law: Distribution, shift: Array) -> Affine:
+    return unchecked(Affine, _whole=False, base=law, loc=shift, scale=jnp.ones_like(shift))

@@ -22,6 +22,7 @@ class Bounded(Irregular, Distribution):
     base: Distribution
     low: Array
     high: Array
+    _locations = "base", "low", "high"
 
     def _bound(self, base: Distribution, low: Any, high: Any, whole: bool) -> None:
         if check_distribution(base, self._name, "d").event_shape:

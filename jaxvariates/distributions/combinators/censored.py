@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvariates.core import constraints, safe
@@ -15,6 +15,7 @@ from jaxvariates.core.derivatives import first_order_only
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.irregular import guard_function
 from jaxvariates.core.kind import COUNTS, Kind
+from jaxvariates.core.origins import moved, moves_exactly
 from jaxvariates.distributions.combinators.bounded import Bounded
 from jaxvariates.distributions.combinators.truncated import Truncated
 from jaxvariates.engine.stream import Stream
@@ -108,6 +109,14 @@ class Censored(Bounded):
         return guard_function(self._inner(), value, function)
 
     def _moments(self) -> Pair:
+        if not moves_exactly(self.base):
+            return self._moments_of_parts()
+        half = TailProbability.from_probability(jnp.full((), 0.5, self._real))
+        median = safe.quantile(lax.stop_gradient(self), half)
+        mean, variance = moved(self, median)._moments_of_parts()
+        return median + mean, variance
+
+    def _moments_of_parts(self) -> Pair:
         """The two atoms, and the truncated law between them."""
         inner = self._inner()
         outside = (exp(safe.tails_before(self.base, self.low)[0]), exp(safe.tails(self.base, self.high)[1]))

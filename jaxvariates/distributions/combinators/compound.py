@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.core import failures, safe
+from jaxvariates.core.averages import moments_over_quantiles
 from jaxvariates.core.continuity import refuse_breaks
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.failures import Fallible
@@ -22,9 +23,9 @@ from jaxvariates.core.safe import inside_support, lacks
 from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.distributions.combinators.mixture import Mixture
 from jaxvariates.engine.stream import Stream
-from jaxvariates.jaxtools.arrays import Pair, Shape, trailing
+from jaxvariates.jaxtools.arrays import Pair, Shape
 from jaxvariates.jaxtools.dtypes import by_width, fail_unless, has_failed, is_float
-from jaxvariates.jaxtools.nodes import map_leaves, take_positions, unchecked, with_fields
+from jaxvariates.jaxtools.nodes import for_each, map_leaves, take_positions, unchecked, with_fields
 from jaxvariates.numerics import moments
 from jaxvariates.numerics.elementary import exp
 from jaxvariates.numerics.tail_probability import NEGLIGIBLE, UNRESOLVED, TailProbability, Tails
@@ -36,8 +37,6 @@ _TAIL_LEFT_OUT, _REACH = (1e-9, 1e-17), (7.0, 9.0)
 _LIGHT_END = 1e-6
 # The two rules' logarithms must agree to this. Above the second, it is a failure if they do not.
 _AGREEMENT, _LOG_BULK = 1e-3, -12
-# A moment to which nodes of less weight than this still add has diverged.
-_REMOTE = 1e-11, 1e-17
 
 
 class Compound(Fallible, Irregular, Distribution):
@@ -188,7 +187,14 @@ class Compound(Fallible, Irregular, Distribution):
         return self._checked(lambda mixture: mixture._log_atom(x))
 
     def _log_prob(self, x: Array) -> Array:
-        return self._checked(lambda mixture: safe.log_density(mixture, x))
+        value, mixture = self._checked(lambda mixture: safe.log_density(mixture, x)), self._rules()[0]
+        if self.event_shape or self.mixing._kind.is_integer:
+            return value
+        # Both rules find nothing at a point that lies between the supports for two neighbouring values of j.
+        low, high = (jnp.atleast_1d(end) for end in mixture.components._support())
+        sides = (x[..., None] > high).astype(jnp.int32) - (x[..., None] < low)
+        is_skipped = (jnp.max(sides, axis=-1) > 0) & (jnp.min(sides, axis=-1) < 0) & (value == -jnp.inf)
+        return fail_unless(~(is_skipped & self._kind.is_continuous), value)
 
     def _log_tails(self, x: Array) -> Tails:
         return self._checked(lambda mixture: safe.tails(mixture, x))
@@ -198,16 +204,20 @@ class Compound(Fallible, Irregular, Distribution):
         tails = sum(lax.stop_gradient(self)._log_tails(lax.stop_gradient(x)))
         return fail_unless((tails > 0.5 * UNRESOLVED) | jnp.isneginf(tails), x)
 
-    def _moments(self) -> Pair:
-        mixture, _, covered = self._rules()
-        rank = len(self.event_shape)
-        shape = mixture.components.batch_shape + self.event_shape
-        shares = trailing(mixture.weights / jnp.sum(mixture.weights, axis=-1, keepdims=True), rank)
-        shares, means, variances = (
-            jnp.moveaxis(jnp.broadcast_to(y, shape), -1 - rank, 0)
-            for y in (shares, *mixture.components._moments())
+    def _given(self, u: TailProbability) -> tuple[Array, ...]:
+        """The moments of the conditional law, at these probabilities of j."""
+        given = adapted(
+            self.conditional(inside_support(self.mixing, safe.quantile(self.mixing, u), self.mixing._real))
         )
-        remote = (shares < by_width(shares, *_REMOTE)) & (not self.mixing._kind.is_integer)
-        mean, between = moments.weighted_moments(means, shares, remote)
-        within = moments.weighted_moments(variances, shares, remote)[0]
-        return fail_unless(covered, mean, rank), fail_unless(covered, between + within, rank)
+        both = (
+            jnp.broadcast_to(jnp.asarray(m, self._real), u.p.shape + self.event_shape)
+            for m in given._sanitized()._moments()
+        )
+        return tuple(fail_unless(is_valid(given), m, len(self.event_shape)) for m in both)
+
+    def _moments(self) -> Pair:
+        if not (self.mixing._kind.is_integer or self.mixing.event_shape):
+            return for_each(self, lambda law: moments_over_quantiles(law, law.mixing, Compound._given))
+        mixture, _, covered = self._rules()
+        mean, variance = (fail_unless(covered, m, len(self.event_shape)) for m in mixture._moments())
+        return mean, variance

@@ -84,6 +84,7 @@ class Mixture(Irregular, Distribution):
 
     _constraints = {"weights": constraints.weights}
     _suits_slope_table = True
+    _locations = ("components",)
     _traits = Traits(sums_weights=True, blends_parts=True)
     weights: Array
     components: Any
@@ -227,7 +228,10 @@ class Mixture(Irregular, Distribution):
         )
         mean = jnp.sum(shares * means, axis=-1 - rank, keepdims=True)
         away = means - jnp.where(jnp.isinf(mean), 0, mean)
-        return jnp.squeeze(mean, -1 - rank), jnp.sum(shares * (variances + away**2), axis=-1 - rank)
+        rounding = jnp.where(jnp.isfinite(mean), jnp.sum(shares * away, axis=-1 - rank, keepdims=True), 0)
+        return jnp.squeeze(mean, -1 - rank), jnp.sum(
+            shares * (variances + (away - rounding) ** 2), axis=-1 - rank
+        )
 
     def _choose(self, stream: Stream) -> Array:
         size = self.weights.shape[-1]

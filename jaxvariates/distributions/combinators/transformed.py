@@ -1,6 +1,7 @@
 """The distribution of a function of a variate."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,23 +9,26 @@ import numpy as np
 from jax import Array
 
 from jaxvariates.core import failures, safe
-from jaxvariates.core.averages import average
+from jaxvariates.core.averages import average, moments_over_quantiles, own_quantile, unless_rounded_away
 from jaxvariates.core.continuity import has_steps, refuse_breaks
 from jaxvariates.core.distribution import Distribution, check_distribution
-from jaxvariates.core.entropy import by_quadrature, entropy_of
+from jaxvariates.core.entropy import by_quadrature, entropy_of, no_formula
 from jaxvariates.core.failures import Fallible
 from jaxvariates.core.function import Function
 from jaxvariates.core.kind import UNKNOWN, Kind
 from jaxvariates.core.safe import inside_support, lacks
 from jaxvariates.core.sampling import guard_derivatives
+from jaxvariates.distributions.combinators.independent import Independent
+from jaxvariates.distributions.combinators.inverse_check import faults_of_inverse
 from jaxvariates.distributions.combinators.mapped import Mapped
+from jaxvariates.distributions.continuous.normal import Normal
+from jaxvariates.distributions.multivariate.multivariate_normal import MultivariateNormal
 from jaxvariates.engine.stream import Stream
-from jaxvariates.jaxtools.arrays import Pair, Shape
+from jaxvariates.jaxtools.arrays import Pair, Shape, trailing
 from jaxvariates.jaxtools.autodiff import with_derivative_of
 from jaxvariates.jaxtools.dtypes import convert, count_dtype, fail_unless, has_failed, is_float
 from jaxvariates.jaxtools.groups import on_flat
-from jaxvariates.jaxtools.nodes import for_each, over_batch
-from jaxvariates.numerics import moments
+from jaxvariates.jaxtools.nodes import for_each, over_batch, unchecked
 from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.tail_probability import TailProbability
 
@@ -37,13 +41,15 @@ class Transformed(Fallible, Mapped):
     Args:
         d: The distribution of X.
         forward: A function of one draw.
-        inverse: The inverse of `forward`, which for a scalar must then be monotone.
+        inverse: The inverse of `forward`, which for a scalar must then be monotone. Both claims are checked.
 
     Example:
         >>> import jax.numpy as jnp, jaxvariates as jv
         >>> round(float(jv.Transformed(jv.Normal(), jnp.exp, jnp.log).cdf(1)), 4)
         0.5
     """
+
+    _usual_failure = "forward or inverse returned NaN for a rare value"
 
     def __init__(self, d: Distribution, forward: Callable, inverse: Callable | None = None) -> None:
         self.base, d = d, check_distribution(d, self._name, "d")
@@ -87,11 +93,41 @@ class Transformed(Fallible, Mapped):
             y, lambda: jax.lax.stop_gradient(self)._forward(self._typical())
         ).astype(self._real)
 
+    def _own_valid(self) -> Array:
+        if self.inverse is None or self.event_shape != self.base.event_shape:
+            return super()._own_valid()
+        _, misses, turns = faults_of_inverse(self)
+        return ~jnp.any(misses | turns, axis=0)
+
+    @property
+    def _is_elementwise(self) -> bool:
+        """Whether an invertible map takes each coordinate of a vector by itself."""
+        return (
+            self.inverse is not None
+            and self.event_shape == self.base.event_shape
+            and self.forward.is_elementwise
+        )
+
+    def _log_prob(self, y: Array) -> Array:
+        if not self.event_shape:
+            return super()._log_prob(y)
+        # An inverse that has passed its check is not finite only outside the range of `forward`.
+        fixed, axes = jax.lax.stop_gradient(self), tuple(range(-len(self.event_shape), 0))
+        x = fixed._backward(jax.lax.stop_gradient(y))
+        outside = jnp.any(~jnp.isfinite(x), axis=tuple(range(-len(self.base.event_shape), 0))) & ~jnp.any(
+            jnp.isnan(y), axis=axes
+        )
+        harmless = fixed._forward(fixed._typical())
+        return jnp.where(
+            outside, -jnp.inf, super()._log_prob(jnp.where(trailing(outside, len(axes)), harmless, y))
+        )
+
     def _typical(self) -> Array:
         """Some point inside the base's support."""
         low, high = (jnp.asarray(end, self._real) for end in jax.lax.stop_gradient(self.base)._support())
         beside_end = jnp.where(jnp.isinf(high), jnp.maximum(low + 1, 0.5), high - 1)
-        return jnp.where(jnp.isinf(high - low), beside_end, 0.5 * (low + high))
+        x = jnp.where(jnp.isinf(high - low), beside_end, 0.5 * (low + high))
+        return jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, self.base.event_shape))
 
     def _decreasing(self) -> Array:
         self._backward(jnp.zeros(self.event_shape, self._real))
@@ -128,11 +164,27 @@ class Transformed(Fallible, Mapped):
         """Over the base, where nothing has saturated."""
         if self.inverse is not None and self.base._kind.is_discrete:
             return entropy_of(self.base)
-        if self.inverse is None or self.event_shape:
+        if self.inverse is None or (self.event_shape and not self._is_elementwise):
             return by_quadrature(self)
+        if self.event_shape and (marginals := _marginals(self.base)) is None:
+            raise no_formula(f"the entropy of {self._name}")
+
+        def slope(law: Transformed, x: Array, _: Array, atoms: bool) -> Array:
+            return 0 * x if atoms else law._log_volume(law.forward, x)
+
+        def slopes(law: Transformed, u: TailProbability) -> tuple[Array, None]:
+            """The coordinates add, so they may all be taken at one probability."""
+            each = _marginals(law.base)
+            x = safe.quantile(each, jax.tree.map(lambda x: trailing(x, len(law.event_shape)), u))
+            x = jnp.broadcast_to(inside_support(each, x, x.dtype), u.p.shape + law.event_shape)
+            return law._log_volume(law.forward, x), None
 
         def growth(law: Transformed) -> Array:
-            return average(law.base, lambda x, _, atoms: 0 * x if atoms else law._log_volume(law.forward, x))
+            return (
+                moments_over_quantiles(law, marginals, slopes)[0]
+                if law.event_shape
+                else average(law.base, slope, law)
+            )
 
         return entropy_of(self.base) + for_each(self, growth)
 
@@ -148,6 +200,13 @@ class Transformed(Fallible, Mapped):
         return not self.base._kind.is_discrete and (has_steps(self.forward) or has_steps(self.forward, 1))
 
     def _explain(self) -> str | None:
+        if not np.all(self._own_valid()):
+            x, misses, turns = faults_of_inverse(self)
+            if (point := failures.first_where(misses, x)) is None:
+                return f"with an inverse, forward must be monotone, but it has turned at {failures.first_where(turns, x)!s}."
+            y = self._forward(x)
+            image, back = (failures.first_where(misses, z) for z in (y, self._backward(y)))
+            return f"inverse does not invert forward at {point!s}: forward gives {image!s}, and inverse takes that to {back!s}."
         x = failures.trial_draws(self.base)
         y = self._forward(x)
         x = failures.first_where(jnp.any(has_failed(y), axis=tuple(range(-len(self.event_shape), 0))), x)
@@ -159,6 +218,8 @@ class Transformed(Fallible, Mapped):
         return None if y is None else f"inverse returned NaN at {y}, which forward gives."
 
     def _support(self) -> Pair:
+        if self.event_shape and self._is_elementwise:
+            return self._box()
         if self.inverse is None or self.event_shape or self.base.event_shape:
             return -jnp.inf, jnp.inf
         ends = (jnp.asarray(end, self._real) for end in self.base._support())
@@ -167,12 +228,40 @@ class Transformed(Fallible, Mapped):
         low, high = jnp.where(flip, images[1], images[0]), jnp.where(flip, images[0], images[1])
         return jnp.where(jnp.isnan(low), -jnp.inf, low), jnp.where(jnp.isnan(high), jnp.inf, high)
 
+    def _box(self) -> Pair:
+        """The image of the base's box. A pole inside it would put some image outside, and leaves it open."""
+        typical = self._typical()
+
+        def image(end: Array) -> Array:
+            value = jax.lax.stop_gradient(self)._forward(jnp.broadcast_to(end, typical.shape))
+            finite = jnp.isfinite(end) & jnp.isfinite(value)
+            return with_derivative_of(
+                value, jnp.where(finite, self._forward(jnp.where(finite, end, typical)), value)
+            )
+
+        first, second = map(image, safe.ends(self.base, self._real))
+        low, high, inner = jnp.minimum(first, second), jnp.maximum(first, second), self._forward(typical)
+        holds = (inner >= low) & (inner <= high)
+        return jnp.where(holds, low, -jnp.inf), jnp.where(holds, high, jnp.inf)
+
+    def _image(self, u: TailProbability) -> tuple[Array, None]:
+        x = own_quantile(self.base, u)[0]
+        return self._forward(inside_support(self.base, x, x.dtype)), None
+
     def _moments(self) -> Pair:
-        if self.event_shape or self.base.event_shape:
+        if self.base.event_shape:
             raise lacks(self, "moments", "it maps vectors; use jaxvariates.expectation")
+        return for_each(
+            self,
+            lambda law: unless_rounded_away(law, *moments_over_quantiles(law, law.base, Transformed._image)),
+        )
 
-        def image(u: TailProbability) -> Array:
-            x = safe.quantile(self.base, u)
-            return convert(self._forward(inside_support(self.base, x, x.dtype)), self._real)
 
-        return moments.by_quantile(image, self.batch_shape, self._real)
+def _marginals(law: Distribution) -> Any:
+    """The coordinates of a continuous vector as a batch of scalar laws, where those are known."""
+    if isinstance(law, Independent) and not law.base.event_shape and law._kind.is_continuous:
+        return law.base
+    if isinstance(law, MultivariateNormal):
+        mean, variance = law._moments()
+        return unchecked(Normal, loc=mean, scale=jnp.sqrt(variance))
+    return None

@@ -21,6 +21,7 @@ from jaxvariates.core.failures import least_tail
 from jaxvariates.core.inversion import implicit_gradient
 from jaxvariates.core.irregular import any_gap, has_atom, refuse_kinks_of_quantile
 from jaxvariates.core.kind import Kind, Traits
+from jaxvariates.core.origins import moves_exactly
 from jaxvariates.core.parts import adapted
 from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.distributions.combinators.bounded import Bounded
@@ -126,6 +127,11 @@ class Truncated(Bounded):
     @property
     def _has_plain_quantile(self) -> bool:
         return self.base._traits.cheap and self._kind.is_continuous
+
+    @property
+    def _has_fine_quantile(self) -> bool:
+        """Whether it is worth moving. In a far tail the quantile is found as a distance from the bound."""
+        return self._kind.is_continuous and (has_smooth_tails(self.base) or moves_exactly(self))
 
     @property
     def _normal(self) -> Normal | None:

@@ -38,6 +38,7 @@ class Triangular(Family):
 
     _constraints = {"low": real, "mode": real.but(safe=0.5), "high": real.but(safe=1)}
     _traits = Traits(cheap=True)
+    _locations = "low", "mode", "high"
 
     def __init__(self, low: ArrayLike, mode: ArrayLike, high: ArrayLike) -> None:
         self.low, self.mode, self.high = check_parameters(self, low=low, mode=mode, high=high)

@@ -36,6 +36,7 @@ class Uniform(Family):
 
     _constraints = {"low": real, "high": real.but(safe=1)}
     _traits = Traits(cheap=True)
+    _locations = "low", "high"
 
     def __init__(self, low: ArrayLike = 0, high: ArrayLike = 1) -> None:
         self.low, self.high = check_parameters(self, low=low, high=high)

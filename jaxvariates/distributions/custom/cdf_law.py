@@ -24,6 +24,8 @@ from jaxvariates.numerics.tail_probability import TailProbability
 _QUANTILES, _HALVINGS = 2048, 11
 # A stretch is flat if the slope at its middle accounts for less than this share of its mass.
 _FLAT_SHARE = 2e-5
+# What rounding may do to a user's cdf, which is often a sum of several terms.
+CDF_ROUNDING = 1e-5
 
 
 class CdfLaw(Irregular, Distribution):
@@ -45,7 +47,9 @@ class CdfLaw(Irregular, Distribution):
         before, value = neighbour(x, -1), self._cdf(x)
         step = jnp.where(x >= high, 1, value) - jnp.where(x <= low, 0, self._cdf(before))
         slope = lax.stop_gradient(jnp.fmax(self._slope(x), self._slope(before)))
-        is_atom = (step > 8 * eps(x) + 4 * jnp.nan_to_num(slope) * (x - before)) & (x >= low) & (x <= high)
+        # Where the cdf has a slope, its formula may have lost digits to cancellation.
+        rounding = 8 * eps(x) * jnp.where(slope == 0, value, 1)
+        is_atom = (step > rounding + 4 * jnp.nan_to_num(slope) * (x - before)) & (x >= low) & (x <= high)
         return masked_log(jnp.where(is_atom, step, 0))
 
     def _log_prob(self, x: Array) -> Array:

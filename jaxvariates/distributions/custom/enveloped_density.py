@@ -25,8 +25,8 @@ LEAST_ACCEPTANCE = 0.95
 class EnvelopedDensity(InvertedDensity):
     """Drawn by rejection; `acceptance_rate` is the density's area over the envelope's."""
 
-    def __init__(self, source: Source, center: Array, with_knots: bool) -> None:
-        super().__init__(source, center, with_knots)
+    def __init__(self, source: Source, center: Array, with_knots: bool, resolution: int) -> None:
+        super().__init__(source, center, with_knots, resolution)
         law = freeze(with_fields(self, _source=lax.stop_gradient(source)))
         edges, below, above = law._stored[:3]
         x = law._solve(normal.probability(jnp.linspace(*TANGENT_SCORES, dtype=edges.dtype)))

@@ -15,8 +15,9 @@ from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.function import Function
 from jaxvariates.core.kind import MIXED, Traits
 from jaxvariates.core.parameters import is_valid
+from jaxvariates.core.resolution import EVERY_UPPER_FUNCTION
 from jaxvariates.density import peaks
-from jaxvariates.distributions.custom.cdf_law import CdfLaw
+from jaxvariates.distributions.custom.cdf_law import CDF_ROUNDING, CdfLaw
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import real_dtype
@@ -25,14 +26,12 @@ from jaxvariates.jaxtools.tracing import concrete, numpy_promotion
 from jaxvariates.numerics.elementary import log1p, masked_log
 from jaxvariates.numerics.tail_probability import Tails
 
-# What rounding may do to a user's cdf, which is often a sum of several terms.
-_SLACK = 1e-5
-
 
 class InvertedCdf(CdfLaw):
     _traits = Traits(row_blocks=4)
     _kind = MIXED
     _name = "from_cdf"
+    _coarse_in = EVERY_UPPER_FUNCTION
 
     def __init__(self, function: Function, low: Array, high: Array) -> None:
         self.function, self.low, self.high = function, low, high
@@ -56,18 +55,18 @@ class InvertedCdf(CdfLaw):
         grid = jnp.append(grid, jnp.where(jnp.isinf(self.high), grid[-1], self.high))
         values, missing = self._cdf(grid), jnp.isnan(self.function(grid)).at[-1].set(False)
         rises = jnp.diff(values, prepend=values[:1])
-        from_zero = (values[0] > -_SLACK) & (jnp.isfinite(self.low) | (values[0] < _SLACK))
+        from_zero = (values[0] > -CDF_ROUNDING) & (jnp.isfinite(self.low) | (values[0] < CDF_ROUNDING))
         first, last = (np.arange(len(grid)) == i for i in (0, len(grid) - 1))
         return grid, {
             "is NaN": missing
             & (
-                (abs(rises) > _SLACK)
-                | (jnp.roll(abs(rises), -1) > _SLACK) & ~np.roll(last, -1)
+                (abs(rises) > CDF_ROUNDING)
+                | (jnp.roll(abs(rises), -1) > CDF_ROUNDING) & ~np.roll(last, -1)
                 | jnp.all(missing[:-1])
             ),
-            "falls": ~(rises > -_SLACK),
+            "falls": ~(rises > -CDF_ROUNDING),
             "starts": first & ~from_zero,
-            "ends": last & ~(jnp.abs(values[-1] - 1) < _SLACK),
+            "ends": last & ~(jnp.abs(values[-1] - 1) < CDF_ROUNDING),
         }
 
     def _own_valid(self) -> Array:
@@ -92,7 +91,7 @@ def from_cdf(cdf: Callable, support: tuple[ArrayLike, ArrayLike] = (-math.inf, m
     """The distribution with this cdf, which may have atoms and flat stretches.
 
     A draw is a bisection over the floats: about 32 calls in float32, and 64 in float64. The upper tail is
-    as precise as `1 - cdf(x)` is.
+    as precise as `1 - cdf(x)` is, and `isf` and `log_sf` are refused where that leaves under two digits.
 
     Args:
         cdf: A function of one number, which rises from 0 to 1 over the support.

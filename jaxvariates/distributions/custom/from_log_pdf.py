@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,14 +18,20 @@ from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.function import Function, dtype_for
 from jaxvariates.core.parameters import show
 from jaxvariates.density import peaks
-from jaxvariates.density.density_mesh import Status, tolerance
+from jaxvariates.density.density_mesh import Mesh, Status, tolerance
 from jaxvariates.density.masses import Source
 from jaxvariates.distributions.custom.enveloped_density import LEAST_ACCEPTANCE, EnvelopedDensity
 from jaxvariates.distributions.custom.inverted_density import InvertedDensity
 from jaxvariates.jaxtools.arrays import Nested
 from jaxvariates.jaxtools.compiled import compiled
+from jaxvariates.jaxtools.nodes import with_fields
 from jaxvariates.jaxtools.tracing import concrete, is_traced, numpy_promotion
 from jaxvariates.numerics.elementary import masked_log
+
+# A concrete set-up whose mesh is full tries again with more room, up to this resolution.
+_MOST_RESOLUTION = 64
+# A density may dip below 0 by rounding, as long as that holds under this share of its mass.
+_NEGATIVE_SHARE = 1e-7
 
 
 class Density(InvertedDensity):
@@ -36,7 +43,7 @@ class Density(InvertedDensity):
             jnp.maximum(source.low, low).astype(self._real),
             jnp.minimum(source.high, high).astype(self._real),
         )
-        return set_up_density(Density, source._replace(low=low, high=high), self._mesh.mode)
+        return set_up_density(Density, source._replace(low=low, high=high), self._mesh.mode, self._resolution)
 
     def _complaint(self) -> str | None:
         return set_up_complaint(self, "")
@@ -52,17 +59,27 @@ class RejectionDensity(Density, EnvelopedDensity):
     pass
 
 
-@partial(compiled, static=(0, 3))
-def _build(kind: type, source: Source, center: Array, with_knots: bool) -> Any:
-    return kind(source, center, with_knots)
+@partial(compiled, static=(0, 3, 4))
+def _build(kind: type, source: Source, center: Array, with_knots: bool, resolution: int) -> Any:
+    return kind(source, center, with_knots, resolution)
 
 
-def set_up_density(kind: type, source: Source, center: Array) -> Any:
+def _needs_more_room(law: Density) -> bool:
+    if (status := concrete(law._mesh.status)) != Status.INACCURATE:
+        return bool(status == Status.CROWDED)
+    edges = np.asarray(law._mesh.edges)
+    return len(np.unique(edges)) > 0.7 * len(edges)
+
+
+@jax.debug_infs(False)
+def set_up_density(kind: type, source: Source, center: Array, resolution: int) -> Any:
     """A table's mesh starts from its knots. The smaller plain mesh is kept if it is seen to agree."""
-    law = _build(kind, source, center, source.has_table)
+    law = _build(kind, source, center, source.has_table, resolution)
+    if _needs_more_room(law) and resolution < _MOST_RESOLUTION:
+        return set_up_density(kind, source, center, 8 * resolution)
     if not source.has_table or concrete(law._mesh.status) != Status.OK:
         return law
-    plain = _build(kind, source, center, False)
+    plain = _build(kind, source, center, False, resolution)
     (edges, below), (own_edges, own) = (map(np.asarray, x._stored[:2]) for x in (law, plain))
     _, here, there = np.intersect1d(edges, own_edges, return_indices=True)
     agrees = np.max(np.abs(below[here] - own[there])) <= tolerance(law._real)
@@ -111,7 +128,15 @@ def set_up_complaint(law: Density, owner: str) -> str | None:
             return (
                 f"its integral reached a u-error of {float(law._mesh.error):.1e}, not "
                 f"{0.5 * tolerance(law._real):.0e}. Name its jumps and poles in `breakpoints`, give a "
-                "`center` or narrower `support`, or use float64."
+                "`center` or narrower `support`, raise `resolution`, or use float64."
+            )
+        case Status.CROWDED:
+            return (
+                "it has too many narrow features to follow. Raise `resolution`, or give a narrower `support`."
+            )
+        case Status.NEGATIVE:
+            return (
+                f"the density is negative at x = {law._mesh.mode:.6g}. Give its `support`, or clip it at 0."
             )
         case Status.OUT_OF_RANGE:
             x = law._mesh.mode
@@ -123,9 +148,16 @@ def set_up_complaint(law: Density, owner: str) -> str | None:
     return None
 
 
-def from_log_density(
-    owner: str, log_pdf: Callable, support: Any, method: str, breakpoints: Any, center: Any, dtype: Any
-) -> Distribution:
+def _unchecked_density(
+    owner: str,
+    log_pdf: Callable,
+    support: Any,
+    method: str,
+    breakpoints: Any,
+    center: Any,
+    dtype: Any,
+    resolution: Any,
+) -> Density:
     kinds = {"inversion": Density, "rejection": RejectionDensity}
     if method not in kinds:
         raise ValueError(f"{owner}: method must be 'inversion' or 'rejection', but got {method!r}.")
@@ -133,12 +165,46 @@ def from_log_density(
     function = Function.scalar(log_pdf, owner.removeprefix("from_"), real, keep_offset=False)
     breakpoints = constraints.checked(breakpoints, constraints.real, real, owner, "breakpoints").reshape(-1)
     center = constraints.checked(0 if center is None else center, constraints.real, real, owner, "center")
-    law = set_up_density(
-        kinds[method], Source(function, *constraints.check_support(support, real, owner), breakpoints), center
+    source = Source.of(function, *constraints.check_support(support, real, owner), breakpoints)
+    return set_up_density(
+        kinds[method], source, center, constraints.static_count(resolution, owner, "resolution")
     )
+
+
+def checked_density(law: Density, owner: str) -> Density:
     if complaint := set_up_complaint(law, owner):
         raise ValueError(f"{owner}: {complaint}")
     return law
+
+
+@compiled
+def _with_sign_checked(pdf: Function, mesh: Mesh) -> tuple[Array, Array]:
+    """The mesh's status and mode. Its own search takes a negative density for 0, and so leaves edges in it."""
+    grid = peaks.scan_grid(
+        jnp.clip(0 * mesh.edges[0], mesh.edges[0], mesh.edges[-1]), mesh.edges[0], mesh.edges[-1]
+    )
+    x = jnp.concatenate([grid[:-1], 0.5 * mesh.edges[1:] + 0.5 * mesh.edges[:-1]])
+    masses = pdf(x).astype(x.dtype) * jnp.concatenate([jnp.diff(grid), jnp.diff(mesh.edges)])
+    masses = jnp.where(jnp.isfinite(masses), masses, 0)
+    is_negative = -jnp.sum(jnp.minimum(masses, 0)) > _NEGATIVE_SHARE * jnp.sum(jnp.maximum(masses, 0))
+    mode = jnp.nan_to_num(mesh.mode)
+    nearest = x[jnp.argmin(jnp.where(masses < 0, jnp.abs(x - mode), jnp.inf))]
+    return jnp.where(is_negative, Status.NEGATIVE.value, mesh.status), jnp.where(
+        is_negative, nearest, mesh.mode
+    )
+
+
+def unchecked_from_pdf(pdf: Callable, *settings: Any) -> Density:
+    if not callable(pdf):
+        raise TypeError(f"pdf must be a function, but got {pdf!r}.")
+    law = _unchecked_density("from_pdf", partial(_log_of, pdf), *settings)
+    status, mode = _with_sign_checked(*lax.stop_gradient((Function.scalar(pdf, "pdf", law._real), law._mesh)))
+    return with_fields(law, _mesh=law._mesh._replace(status=status, mode=mode))
+
+
+def _log_of(pdf: Callable, x: Array) -> Array:
+    density = jnp.asarray(pdf(x), x.dtype)
+    return jnp.where(density < 0, jnp.nan, masked_log(density))
 
 
 def from_log_pdf(
@@ -149,6 +215,7 @@ def from_log_pdf(
     breakpoints: ArrayLike | Nested = (),
     center: ArrayLike | None = None,
     dtype: DTypeLike | None = None,
+    resolution: int = 1,
 ) -> Distribution:
     """The distribution with this unnormalised log-density.
 
@@ -162,6 +229,7 @@ def from_log_pdf(
         breakpoints: The places of jumps and poles. Needed only when an error asks for them.
         center: A place near the mass. Needed only when an error asks for it.
         dtype: The floating type to set up in; by default JAX's.
+        resolution: Multiplies the room for detail. A set-up outside `jit` raises it as it needs to.
 
     Returns:
         A continuous distribution. Its `u_error` is the error of its quantile, as measured at set-up.
@@ -171,7 +239,8 @@ def from_log_pdf(
         >>> round(float(jv.from_log_pdf(lambda x: -(x**4)).variance()), 4)
         0.338
     """
-    return from_log_density("from_log_pdf", log_pdf, support, method, breakpoints, center, dtype)
+    law = _unchecked_density("from_log_pdf", log_pdf, support, method, breakpoints, center, dtype, resolution)
+    return checked_density(law, "from_log_pdf")
 
 
 def from_pdf(
@@ -182,10 +251,11 @@ def from_pdf(
     breakpoints: ArrayLike | Nested = (),
     center: ArrayLike | None = None,
     dtype: DTypeLike | None = None,
+    resolution: int = 1,
 ) -> Distribution:
     """The distribution with this unnormalised density.
 
-    It works as `from_log_pdf` does. Underflow or overflow where the density has mass is an error.
+    It works as `from_log_pdf` does. A negative value is an error, as is underflow or overflow where there is mass.
 
     Args:
         pdf: A function of one number, written with `jax.numpy`.
@@ -194,6 +264,7 @@ def from_pdf(
         breakpoints: The places of jumps and poles. Needed only when an error asks for them.
         center: A place near the mass. Needed only when an error asks for it.
         dtype: The floating type to set up in; by default JAX's.
+        resolution: Multiplies the room for detail. A set-up outside `jit` raises it as it needs to.
 
     Returns:
         A continuous distribution. Its `u_error` is the error of its quantile, as measured at set-up.
@@ -203,11 +274,5 @@ def from_pdf(
         >>> round(float(jv.from_pdf(lambda x: x, (0, 3)).mean()), 4)
         2.0
     """
-    if not callable(pdf):
-        raise TypeError(f"pdf must be a function, but got {pdf!r}.")
-
-    def log_pdf(x: Array) -> Array:
-        density = jnp.asarray(pdf(x), x.dtype)
-        return jnp.where(density < 0, jnp.nan, masked_log(density))
-
-    return from_log_density("from_pdf", log_pdf, support, method, breakpoints, center, dtype)
+    law = unchecked_from_pdf(pdf, support, method, breakpoints, center, dtype, resolution)
+    return checked_density(law, "from_pdf")

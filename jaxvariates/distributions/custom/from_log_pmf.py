@@ -1,7 +1,8 @@
 """A distribution of integers from its unnormalised log mass function.
 
 Around the mode every integer has a cell of its own. Further out, cells widen geometrically to the
-end of the integer range, and the mass within one is a quadratic through three of its points.
+end of the integer range, and the mass within one is a quadratic through three of its points. Where that
+is not enough, as at a second mode, the cells are halved.
 """
 
 from __future__ import annotations
@@ -11,27 +12,31 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvariates.core.averages import moments_by_density
 from jaxvariates.core.constraints import check_support, whole_bound
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.function import Function
 from jaxvariates.core.kind import COUNTS, Traits
 from jaxvariates.density import peaks
+from jaxvariates.density.features import find_features, highest
 from jaxvariates.density.masses import masked_log_density
 from jaxvariates.distributions.custom.tabulated import Tabulated
 from jaxvariates.engine.compaction import fill_where
 from jaxvariates.jaxtools.arrays import Pair, lookup
 from jaxvariates.jaxtools.autodiff import precomputed
 from jaxvariates.jaxtools.compiled import compiled
+from jaxvariates.jaxtools.control import cond, while_loop
 from jaxvariates.jaxtools.dtypes import by_width, count_dtype, eps, real_dtype, saturate
 from jaxvariates.jaxtools.groups import Positions, gather
-from jaxvariates.jaxtools.nodes import for_each, freeze, with_fields
+from jaxvariates.jaxtools.nodes import freeze, with_fields
 from jaxvariates.jaxtools.tracing import concrete, numpy_promotion
-from jaxvariates.numerics import moments, roots
+from jaxvariates.numerics import roots
 from jaxvariates.numerics.cells import cell_at, cell_of, normalised, tail_masses
 from jaxvariates.numerics.elementary import exp, log, masked_log
 from jaxvariates.numerics.rounding import add
@@ -40,6 +45,7 @@ from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconc
 _SINGLE_CELLS = 2**14
 _MOST_SINGLE_CELLS = 2**22
 _WIDE_CELLS = 2048
+_MODES, _MOST_ROUNDS, _SPLITS = 64, 64, 32
 # NaN or inf beside a cell with less than this share of the mass is overflow in the user's formula.
 _NEGLIGIBLE_SHARE = 1e-9
 # In float32 and float64: below this, relative to the mode's, a log-mass adds nothing.
@@ -65,9 +71,15 @@ class TabulatedPmf(Tabulated):
         function = lax.stop_gradient(log_pmf)
         ends = low.astype(real), high.astype(real)
         grid = jnp.round(peaks.scan_grid(jnp.clip(0.0, *ends), ends[0] - 0.4, ends[1] + 0.4))
-        mode, self._shift = peaks.maximum(
-            lambda k: masked_log_density(function, jnp.round(k), k, -jnp.inf), grid
-        )
+
+        def log_mass(k: Array) -> Array:
+            return masked_log_density(function, jnp.round(k), k, -jnp.inf)
+
+        features = find_features(function, grid, snap=jnp.round)
+        mode, self._shift = highest(log_mass, grid, features)
+        places, is_sample = peaks.climb(log_mass, grid, log_mass(grid), _MODES)[1], jnp.zeros(_MODES, bool)
+        if features is not None:
+            places, is_sample = jnp.append(places, features.places), jnp.append(is_sample, features.is_sample)
         self._mode = jnp.round(mode)
         stop = add(high, jnp.ones_like(high))
         start = jnp.maximum(
@@ -87,9 +99,10 @@ class TabulatedPmf(Tabulated):
         self._edges = jnp.clip(add(start, jnp.asarray(offsets)), low, stop).at[0].set(low).at[-1].set(stop)
 
         law = freeze(with_fields(self, _source=function))
-        a, b = self._edges[:-1], self._edges[1:]
-        middle = a + ((b - a) >> 1)
-        whole, left, right = law._sum(jnp.stack([a, a, middle]), jnp.stack([b, middle, b]))
+        self._edges, whole, errors, is_crowded = law._refined(
+            saturate(jnp.round(places), low.dtype), is_sample
+        )
+        law, a, b = with_fields(law, _edges=self._edges), self._edges[:-1], self._edges[1:]
         self._stored = normalised(*tail_masses(whole))
         total = self._stored[2]
         outermost = ((high == limit) & (b > limit // 2)) | ((low == -limit) & (a < -(limit // 2)))
@@ -99,8 +112,57 @@ class TabulatedPmf(Tabulated):
             & (b > a)
             & (jnp.maximum(jnp.roll(whole, 1), jnp.roll(whole, -1)) > _NEGLIGIBLE_SHARE * total)
         )
-        error = jnp.max(jnp.abs(jnp.cumsum(left + right - whole))) / total + escaping + eps(total)
+        error = jnp.max(jnp.abs(jnp.cumsum(errors))) / total + escaping + eps(total)
+        error = jnp.where(is_crowded, jnp.inf, error)
         self.u_error = jnp.where(jnp.any(undefined), jnp.nan, error + jnp.sum(law._underflowed()) / total)
+
+    def _refined(self, places: Array, is_sample: Array) -> tuple[Array, Array, Array, Array]:
+        """The edges, each cell's mass and error, and whether a mere sample of places showed a feature.
+
+        A cell's error is what halving it changes, or what it misses at any of the `places`. A new edge takes the
+        slot of one between two cells that hold nothing.
+        """
+
+        def split(state: tuple) -> tuple:
+            number, _, edges, *_, is_crowded = state
+            a, b = edges[:-1], edges[1:]
+            middle, cell = a + ((b - a) >> 1), cell_of(edges, places)
+            start, stop = lookup(a, cell), lookup(b, cell)
+            inside = jnp.clip(places, start, stop - 1)
+            sums = self._sum(
+                jnp.concatenate([a, a, middle, start, inside]), jnp.concatenate([b, middle, b, inside, stop])
+            )
+            (whole, left, right), parts = sums[: 3 * len(a)].reshape(3, -1), sums[3 * len(a) :].reshape(2, -1)
+            allowed = 0.25 * _tolerance(self._real) * jnp.sum(whole)
+            hidden = jnp.abs(jnp.sum(parts, axis=0) - lookup(whole, cell))
+            errors = left + right - whole
+            hidden = jnp.where(
+                hidden
+                > 0.1 * allowed + 4 * jnp.abs(lookup(errors, cell)) + 16 * eps(whole) * lookup(whole, cell),
+                hidden,
+                0,
+            )
+            is_crowded |= jnp.any((hidden > 0) & is_sample)
+            hidden = jnp.zeros_like(whole).at[cell].max(hidden)
+            errors = jnp.where(hidden > 0, hidden, errors)
+            sizes, worst = lax.top_k(jnp.where(b - a > 3, jnp.abs(errors), 0).astype(jnp.float32), _SPLITS)
+            is_empty = (whole == 0) & (errors == 0)
+            is_spare, spare = lax.top_k(
+                (is_empty[1:] & is_empty[:-1]) * (1.0 + (a == b)[1:]).astype(jnp.float32), _SPLITS
+            )
+            slots = jnp.where((sizes > 0) & (is_spare > 0), spare + 1, len(edges))
+            is_needed = (jnp.max(jnp.abs(jnp.cumsum(errors))) > 3 * allowed) & (slots[0] < len(edges))
+            finer = cond(
+                is_needed, lambda: jnp.sort(edges.at[slots].set(middle[worst], mode="drop")), lambda: edges
+            )
+            return number + 1, edges, finer, whole, errors, is_needed, is_crowded
+
+        blank = jnp.zeros(len(self._edges) - 1, self._real)
+        start = jnp.int32(0), self._edges, self._edges, blank, blank, jnp.array(True), jnp.array(False)
+        _, edges, _, whole, errors, _, is_crowded = while_loop(
+            lambda state: state[5] & (state[0] < _MOST_ROUNDS), split, start
+        )
+        return edges, whole, errors, is_crowded
 
     def _underflowed(self) -> Array:
         """The mass of each cell that is lost because the function takes the logarithm of a product."""
@@ -181,13 +243,9 @@ class TabulatedPmf(Tabulated):
 
         return fill_where(lookup(self._edges, cell + 1) - first > 1, solve, first)
 
-    def _moments(self) -> Pair:
-        def one(law: TabulatedPmf) -> tuple[Array, Array]:
-            points, masses = (y.ravel() for y in law._rule(law._edges[:-1], law._edges[1:]))
-            remote = jnp.abs(points) > np.iinfo(points.dtype).max // 2
-            return moments.weighted_moments(points, masses / jnp.sum(masses), remote)
-
-        return for_each(self, one)
+    _moments = moments_by_density
+    _table_points = property(lambda self: self._edges)
+    _table_reach = property(lambda self: np.iinfo(self.low.dtype).max)
 
     def _on_interval(self, low: Array, high: Array) -> Any:
         return _set_up(self._source, jnp.maximum(self.low, low), jnp.minimum(self.high, high), self._singles)
@@ -232,11 +290,12 @@ _differentiable_sums = precomputed(TabulatedPmf._summed)
 _set_up = compiled(lambda *arguments: TabulatedPmf(*arguments), static=(3,))
 
 
+@jax.debug_infs(False)
 def from_log_pmf(log_pmf: Callable, support: tuple[ArrayLike, ArrayLike] = (0, math.inf)) -> Distribution:
     """The distribution of integers with this unnormalised log mass.
 
     It is exact on the 16,384 integers around its mode, or on all of a concrete support of up to 2^22.
-    Beyond those the masses must be smooth.
+    Beyond those, it follows further modes and narrow features, and otherwise the masses must be smooth.
 
     Args:
         log_pmf: A function of one count. That is a whole float, or an integer if it indexes with it.

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 
 from jaxvariates.core import failures, safe
@@ -12,6 +14,7 @@ from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.failures import Fallible
 from jaxvariates.core.function import Function, dtype_for
 from jaxvariates.core.kind import COUNTS, MIXED, Kind, Traits
+from jaxvariates.core.resolution import EVERY_UPPER_FUNCTION
 from jaxvariates.distributions.custom.quantile_law import QuantileLaw
 from jaxvariates.jaxtools.dtypes import has_failed, is_integer
 
@@ -21,6 +24,8 @@ class Inversion(Fallible, QuantileLaw):
 
     _name = "from_quantile"
     _traits = Traits(cheap=True)
+    _usual_failure = "the quantile function returned NaN"
+    _coarse_in = property(lambda self: EVERY_UPPER_FUNCTION if self.upper is None else ())
 
     def __init__(
         self, quantile: Callable, isf: Callable | None = None, dtype: DTypeLike | None = None
@@ -40,10 +45,24 @@ class Inversion(Fallible, QuantileLaw):
     def _functions(self) -> tuple[Callable, Callable | None]:
         return self.lower, self.upper
 
+    def _own_valid(self) -> Array:
+        return ~jnp.any(self._falls()[1], axis=0)
+
     def _explain(self) -> str | None:
+        if fall := self._explain_fall():
+            return fall
         u = failures.trial_uniforms(self)
         p = failures.first_where(has_failed(safe.quantile(self, u)), u.p)
         return None if p is None else f"the quantile function returned NaN for the probability {p:.6g}."
+
+
+class UniformImage(Inversion):
+    """The same, when only draws are wanted. They are right whether or not the function rises."""
+
+    _own_valid = Distribution._own_valid
+
+    def _explain_fall(self) -> None:
+        return None
 
 
 def from_quantile(quantile: Callable, *, isf: Callable | None = None) -> Distribution:

@@ -30,8 +30,8 @@ class InvertedDensity(MeshedDensity):
     `u_error` is the greatest |F(quantile(u)) - u| measured at set-up, beyond the rounding of x.
     """
 
-    def __init__(self, source: Source, center: Array, with_knots: bool) -> None:
-        super().__init__(source, center, with_knots)
+    def __init__(self, source: Source, center: Array, with_knots: bool, resolution: int) -> None:
+        super().__init__(source, center, with_knots, resolution)
         edges, below, above, total, _ = self._stored
         log_pdf, log_total = shifted_log_pdf(lax.stop_gradient(source), self._mesh), log(total)
         self._pieces, error = quantile_table.fit(

@@ -1,6 +1,7 @@
 """A user's density, integrated on an adaptive mesh: its cdf, moments and derivative rules."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvariates.core.averages import moments_by_density
 from jaxvariates.core.continuity import has_steps
 from jaxvariates.core.derivatives import (
     first_order_only,
@@ -19,6 +21,7 @@ from jaxvariates.core.irregular import guard_function
 from jaxvariates.core.kind import CONTINUOUS
 from jaxvariates.density import density_mesh
 from jaxvariates.density.density_mesh import Status
+from jaxvariates.density.features import find_features
 from jaxvariates.density.masses import (
     FULL_JUMP,
     LEAST_JUMP,
@@ -32,19 +35,18 @@ from jaxvariates.density.masses import (
     refuse_moving_density_kinks,
     shifted_log_pdf,
 )
+from jaxvariates.density.peaks import octaves
 from jaxvariates.density.survey import LOG_SPARSE
 from jaxvariates.distributions.custom.tabulated import Tabulated
 from jaxvariates.jaxtools.arrays import Pair, lookup
 from jaxvariates.jaxtools.compiled import compiled
-from jaxvariates.jaxtools.dtypes import by_width, eps
+from jaxvariates.jaxtools.dtypes import eps
 from jaxvariates.jaxtools.nodes import for_each
-from jaxvariates.numerics import moments, roots
+from jaxvariates.numerics import roots
 from jaxvariates.numerics.cells import cell_at, cell_of
 from jaxvariates.numerics.elementary import log, masked_log
 from jaxvariates.numerics.tail_probability import NEGLIGIBLE, TailProbability, Tails, both_tails
 
-# In float32 and float64: a moment to which cells this far into a tail still add has diverged.
-_REMOTE_TAIL = 1e-15, 1e-30
 # A gap has at least this mass on either side, and is at least this share of the distance to that mass.
 _MASS_BESIDE_GAP, _NARROWEST_GAP = 1e-4, 1e-3
 # Mass that crosses a gap at more than this share of its greatest speed anywhere is not rounding.
@@ -57,9 +59,12 @@ class MeshedDensity(Tabulated):
     _kind = CONTINUOUS
     _least_tail = 1e-33  # The mesh lets each cell be wrong by a hundredth of this.
     _source: Source
+    _resolution = 1
 
-    def __init__(self, source: Source, center: Array, with_knots: bool) -> None:
+    def __init__(self, source: Source, center: Array, with_knots: bool, resolution: int) -> None:
         super().__init__(source)
+        if resolution > 1:
+            self._resolution = resolution
         fixed, center = lax.stop_gradient((source, center))
         knots = fixed.knots() if with_knots else jnp.zeros(0, center.dtype)
         may_underflow = fixed.log_pdf.without_underflow(center[None]) is not None
@@ -69,9 +74,11 @@ class MeshedDensity(Tabulated):
             fixed.low,
             fixed.high,
             center,
-            fixed.breakpoints,
+            fixed.places,
             knots,
             unlimited,
+            partial(find_features, fixed.log_pdf, resolution=resolution),
+            resolution,
         )
         self._stored = Masses.of(self._mesh.edges, tails, laws)
 
@@ -143,24 +150,9 @@ class MeshedDensity(Tabulated):
     def _locate(self, u: TailProbability) -> Array:
         return self._solve(u)
 
-    def _moments(self) -> Pair:
-        def one(law: MeshedDensity) -> tuple[Array, Array]:
-            mesh, masses = lax.stop_gradient(law._mesh), law._masses()
-            a, b = masses.edges[:-1], masses.edges[1:]
-            x, density = density_mesh.densities(
-                shifted_log_pdf(law._source, mesh), a, b, density_mesh.GAUSS[0]
-            )
-            weights = density_mesh.GAUSS[1].astype(a.dtype)[:, None] * (b - a) * density / masses.total
-            cap = jax.tree.map(lambda y: lookup(y, mesh.cap_of_cell), (masses.laws, mesh.caps))
-            centroid = cap[1].anchor + cap[1].reach * cap[0].power / (cap[0].power + 1)
-            x = jnp.where(mesh.cap_of_cell < 0, x, centroid)
-            weights = jnp.where(
-                mesh.cap_of_cell < 0, weights, cap[0].mass(jnp.ones_like(a)) / (8 * masses.total)
-            )
-            remote = jnp.minimum(masses.below[1:], masses.above[:-1]) < by_width(a, *_REMOTE_TAIL)
-            return moments.weighted_moments(x.ravel(), weights.ravel(), jnp.tile(remote, 8))
-
-        return for_each(self, one)
+    _moments = moments_by_density
+    _table_points = property(lambda self: self._mesh.edges)
+    _table_reach = property(lambda self: 2.0 ** (octaves(self._real) - 10))
 
     def _gap_cells(self) -> Array:
         """Cells in between the mass where the density is too low for any sample to land."""
@@ -197,7 +189,7 @@ class MeshedDensity(Tabulated):
         return value if function == "score" else refuse_moving_density_kinks(value, self._source, *tables)
 
     def _landmarks(self, points_of: Callable) -> list[Array]:
-        return [self._source.breakpoints]
+        return [self._source.places]
 
 
 _mass_below = compiled(lambda source, mesh: integrate_masses(source, mesh).below[1:])

@@ -5,23 +5,27 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvariates.core import safe
 from jaxvariates.core.continuity import has_steps, refuse_breaks
 from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.failures import first_where, probe_count
 from jaxvariates.core.function import Function
 from jaxvariates.core.gaps import quantile_has_jump
 from jaxvariates.core.irregular import Irregular
-from jaxvariates.jaxtools.arrays import Pair
+from jaxvariates.jaxtools.arrays import Pair, leading
 from jaxvariates.jaxtools.autodiff import push_forward, with_rule
 from jaxvariates.jaxtools.dtypes import by_width, convert, tiny
-from jaxvariates.numerics import roots
+from jaxvariates.numerics import normal, roots
 from jaxvariates.numerics.elementary import exp, log, log_subtract, masked_log
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
 
 # In float32 and float64: a point that the quantile misses by more than this, relatively, lies in a gap.
 _ROUND_TRIP_ERROR = 1e-5, 1e-12
+# A quantile may fall by this share of its size and its spread, which rounding in its formula explains.
+_ROUNDING = 1e-5
 
 
 def plain_quantile(quantile: Callable, isf: Callable | None, u: TailProbability) -> Array:
@@ -37,6 +41,24 @@ class QuantileLaw(Irregular, Distribution):
     def _functions(self) -> tuple[Callable, Callable | None]:
         """The quantile, and the isf if there is one."""
         raise NotImplementedError
+
+    def _falls(self) -> tuple[Array, Array]:
+        """Probabilities along a first axis, and those at which the quantile is below the one before."""
+        law, count = jax.lax.stop_gradient(self), probe_count(self.batch_shape, 256)
+        u = normal.probability(
+            leading(jnp.linspace(-5, 5, count, dtype=self._real), np.empty(self.batch_shape))
+        )
+        x = convert(safe.quantile(law, u), self._real)
+        slack = _ROUNDING * (jnp.abs(x[1:]) + jnp.abs(x[3 * count // 4] - x[count // 4]))
+        return u.p[1:], x[1:] + slack < x[:-1]
+
+    def _explain_fall(self) -> str | None:
+        p = first_where(*self._falls()[::-1])
+        return (
+            None
+            if p is None
+            else f"the quantile function must not decrease, but it has fallen at the probability {p:.6g}."
+        )
 
     def _invert(self, u: TailProbability) -> Array:
         return convert(plain_quantile(*self._functions(), u), self._dtype)

@@ -14,23 +14,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvariates.core import marks
+from jaxvariates.core import marks, safe
 from jaxvariates.core.continuity import has_steps, refuse_jumps_of_sampler
 from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.failures import Fallible, first_where, probe_count
 from jaxvariates.core.function import Function
 from jaxvariates.core.irregular import Irregular
 from jaxvariates.core.kind import CONTINUOUS, COUNTS, UNKNOWN, Kind, Traits
 from jaxvariates.core.parts import adapted, inner_laws, map_inner_laws, with_hooks
+from jaxvariates.core.resolution import EVERY_UPPER_FUNCTION
 from jaxvariates.core.sampling import guard_derivatives
-from jaxvariates.distributions.custom.cdf_law import CdfLaw
+from jaxvariates.distributions.custom.cdf_law import CDF_ROUNDING, CdfLaw
 from jaxvariates.distributions.custom.quantile_law import QuantileLaw
 from jaxvariates.engine.stream import Stream, as_key
-from jaxvariates.jaxtools.arrays import Pair
+from jaxvariates.jaxtools.arrays import Pair, leading
 from jaxvariates.jaxtools.dtypes import is_float, is_integer
 from jaxvariates.jaxtools.groups import on_flat
 from jaxvariates.jaxtools.nodes import Node, over_batch
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import masked_log
+from jaxvariates.numerics.rounding import neighbour
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
 
 
@@ -56,6 +59,10 @@ class Subclass(Irregular, Distribution):
 
     def _sanitized(self) -> Self:
         return self
+
+    def _derived(self, missing: str, functions: tuple[str, ...]) -> tuple[str, ...]:
+        """Those of the functions that the user has left to us, if the method `missing` is not defined."""
+        return () if _defines(self.law, missing) else tuple(f for f in functions if not _defines(self.law, f))
 
     @property
     def _dtype(self) -> np.dtype:
@@ -118,7 +125,17 @@ class Subclass(Irregular, Distribution):
         return self._guard(value) if function == "moments" and by_quadrature else value
 
 
-class _WithQuantile(Subclass, QuantileLaw):
+class _WithQuantile(Fallible, Subclass, QuantileLaw):
+    _usual_failure = "one of its methods returned NaN"
+    _explain = QuantileLaw._explain_fall
+
+    @property
+    def _coarse_in(self) -> tuple[str, ...]:
+        return self._derived("isf", EVERY_UPPER_FUNCTION)
+
+    def _own_valid(self) -> Array:
+        return ~jnp.any(self._falls()[1], axis=0)
+
     @property
     def _kind(self) -> Kind:
         return COUNTS._replace(is_known=False) if is_integer(self._drawn_dtype()) else super()._kind
@@ -127,7 +144,32 @@ class _WithQuantile(Subclass, QuantileLaw):
         return self.law.quantile, self.law.isf if _defines(self.law, "isf") else None
 
 
-class _WithCdf(Subclass, CdfLaw):
+class _WithCdf(Fallible, Subclass, CdfLaw):
+    _usual_failure = "one of its methods returned NaN"
+
+    @property
+    def _coarse_in(self) -> tuple[str, ...]:
+        return self._derived("sf", EVERY_UPPER_FUNCTION)
+
+    def _cdf_falls(self) -> tuple[Array, Array]:
+        """Points of every size along a first axis, and those at which the cdf is below its value at the one before."""
+        law, sizes = jax.lax.stop_gradient(self), np.geomspace(1e-4, 1e6, probe_count(self.batch_shape, 128))
+        x = leading(np.concatenate([-sizes[::-1], sizes]).astype(self._real), np.empty(self.batch_shape))
+        low, high = safe.ends(law, self._real)
+        x = jnp.clip(x, neighbour(low, 1), neighbour(high, -1))
+        return x[1:], jnp.diff(law._cdf(x), axis=0) < -CDF_ROUNDING
+
+    def _own_valid(self) -> Array:
+        return ~jnp.any(self._cdf_falls()[1], axis=0)
+
+    def _explain(self) -> str | None:
+        x = first_where(*self._cdf_falls()[::-1])
+        return (
+            None
+            if x is None
+            else f"cdf must not decrease, but it has fallen at x = {x:.6g}. Check `support`."
+        )
+
     def _cdf(self, x: Array) -> Array:
         return self.law.cdf(x)
 
@@ -148,6 +190,11 @@ class _WithBoth(_WithCdf, _WithQuantile):
     """It never counts as integer-valued: its cdf is given floats, and `Truncated` makes floats of it."""
 
     _kind, _invert = Subclass._kind, QuantileLaw._invert
+    _own_valid, _explain = _WithQuantile._own_valid, QuantileLaw._explain_fall
+
+    @property
+    def _coarse_in(self) -> tuple[str, ...]:
+        return self._derived("isf", ("isf",)) + self._derived("sf", ("log_sf", "log_prob"))
 
     def _guard(self, x: Array) -> Array:
         return _WithQuantile(self.law)._guard(x)

@@ -17,12 +17,17 @@ from jaxvariates.jaxtools.nodes import Unbatched, for_each, over_batch
 from jaxvariates.numerics.tail_probability import TailProbability
 
 
+def _watched(source: Any) -> Any:
+    """The source as its checksum sees it: with no flag in the place of an empty array."""
+    return source._replace(breakpoints=source.places) if hasattr(source, "places") else source
+
+
 class Tabulated(Fallible, Irregular, Unbatched, Distribution):
     """`_source` is what the tables were made from. They go stale if its leaves are changed."""
 
     def __init__(self, source: Any) -> None:
         # Stored checkpoints know the checksum by the name `_witness`.
-        self._source, self._witness = source, checksum(source)
+        self._source, self._witness = source, checksum(_watched(source))
 
     def _succeeded(self) -> Array:
         """Whether the set-up of one batch element did."""
@@ -54,11 +59,11 @@ class Tabulated(Fallible, Irregular, Unbatched, Distribution):
         return jnp.max(jnp.abs(change)) <= allowed
 
     def _is_fresh(self) -> Array:
-        fresh = jnp.all(checksum(self._source) == self._witness)
-        if is_fully_sampled(self._source):
+        fresh = jnp.all(checksum(source := _watched(self._source)) == self._witness)
+        if is_fully_sampled(source):
             return fresh
         # A checksum stored in format 1 leaves entries out, so the masses themselves must vouch for those.
-        in_format_1 = jnp.all(sampled_bits(self._source) == self._witness)
+        in_format_1 = jnp.all(sampled_bits(source) == self._witness)
         return cond(in_format_1 & ~fresh, lax.stop_gradient(self)._matches_source, lambda: fresh)
 
     def _own_valid(self) -> Array:

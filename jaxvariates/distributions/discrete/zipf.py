@@ -54,7 +54,7 @@ def _power_sum(a: Array, start: Array, end: Array | None = None) -> Array:
 class Zipf(CountFamily):
     """The Zipf, or zeta, distribution, with mass proportional to `k^-a` on k = 1, 2, ...
 
-    Drawn by Devroye's rejection method (1986). A count too large for its dtype saturates.
+    Drawn by Devroye's rejection method (1986).
 
     Args:
         a: The exponent, greater than 1.

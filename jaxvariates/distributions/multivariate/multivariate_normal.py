@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,11 +28,45 @@ from jaxvariates.jaxtools.arrays import Nested, Pair, Shape
 from jaxvariates.jaxtools.dtypes import eps, fail_unless
 from jaxvariates.jaxtools.tracing import is_symbolic
 from jaxvariates.numerics import normal
-from jaxvariates.numerics.covariance_root import diagonal_of, log_determinant, square_root, times_vector
+from jaxvariates.numerics.covariance_root import (
+    definite_factor,
+    diagonal_of,
+    log_determinant,
+    square_root,
+    times_vector,
+)
 from jaxvariates.numerics.elementary import LOG_SQRT_2PI, log, rsqrt
 from jaxvariates.numerics.tail_probability import TailProbability
 from jaxvariates.numerics.triangle_inverse import inverse_without_lapack
 from jaxvariates.numerics.triangles import cholesky, lower_inverse, qr, solve_lower
+
+
+class Ridge(NamedTuple):
+    """Woodbury's identity for factor factor^T + diag(diagonal), as a ridge regression on the factor.
+
+    It is solved by QR, so that nothing is squared.
+    """
+
+    scale: Array
+    loadings: Array
+    basis: Array
+    triangle: Array
+
+    @classmethod
+    def of(cls, factor: Array, diagonal: Array) -> Ridge:
+        scale, (size, rank) = rsqrt(diagonal), factor.shape[-2:]
+        loadings = scale[..., None] * factor
+        identity = jnp.broadcast_to(jnp.eye(rank, dtype=scale.dtype), (*loadings.shape[:-2], rank, rank))
+        basis, triangle = qr(jnp.concatenate([loadings, identity], axis=-2))
+        return cls(scale, loadings, basis[..., :size, :], triangle)
+
+    def square(self, x: Array) -> Array:
+        """The squared Mahalanobis length."""
+        away = self.scale * x
+        scores = times_vector(lower_inverse(self.triangle.mT).mT, times_vector(self.basis.mT, away))
+        return jnp.sum((away - times_vector(self.loadings, scores)) ** 2, axis=-1) + jnp.sum(
+            scores**2, axis=-1
+        )
 
 
 class MultivariateNormal(NormalScores):
@@ -109,6 +145,11 @@ class MultivariateNormal(NormalScores):
     def _log_prob(self, x: Array) -> Array:
         return centred_normal_log_prob(self.covariance, x - self.loc)
 
+    def _triangle(self) -> Array:
+        """The Cholesky factor of the covariance, which is NaN if that is singular."""
+        factor, definite = definite_factor(self.covariance)
+        return fail_unless(definite, factor, 2)
+
     def _from_uniforms(self, u: TailProbability) -> Array:
         return self.loc + normals_through(square_root(self.covariance), normal.quantile(u))
 
@@ -175,24 +216,31 @@ class _FromFactor(MultivariateNormal):
         x = self.loc + normals_through(self.factor, z[:rank])
         return x if self.diagonal is None else x + jnp.sqrt(self.diagonal) * jnp.moveaxis(z[rank:], 0, -1)
 
+    def _triangle_by_qr(self) -> tuple[Array, Array]:
+        """A lower triangular factor, found without squaring, and whether it is regular."""
+        whole = self._whole_factor()
+        triangle = qr(whole.mT)[1].mT
+        lost = 4 * eps(whole) * jnp.linalg.norm(lax.stop_gradient(whole), axis=-1)
+        return triangle, jnp.all(jnp.abs(diagonal_of(triangle)) > lost, axis=-1)
+
+    def _triangle(self) -> Array:
+        if self.diagonal is None and self.factor.shape[-1] < self.event_shape[0]:
+            return super()._triangle()
+        triangle, regular = self._triangle_by_qr()
+        return fail_unless(regular, triangle * jnp.sign(diagonal_of(triangle))[..., None, :], 2)
+
     def _log_prob(self, x: Array) -> Array:
         size, rank = self.factor.shape[-2:]
         if rank >= size:
-            whole = self._whole_factor()
-            triangle = qr(whole.mT)[1].mT
-            lost = 4 * eps(whole) * jnp.linalg.norm(lax.stop_gradient(whole), axis=-1)
-            regular = jnp.all(jnp.abs(diagonal_of(triangle)) > lost, axis=-1)
+            triangle, regular = self._triangle_by_qr()
             return fail_unless(regular, log_prob_by_triangle(triangle, x - self.loc))
         if self.diagonal is None:
             raise lacks(self, "log_prob", f"a {size}-by-{rank} factor with no diagonal is singular")
-        # Woodbury's identity as a ridge regression on the factor, solved by QR so that nothing is squared.
-        scale = rsqrt(self.diagonal)
-        loadings, away = scale[..., None] * self.factor, scale * (x - self.loc)
-        identity = jnp.broadcast_to(jnp.eye(rank, dtype=scale.dtype), (*loadings.shape[:-2], rank, rank))
-        basis, triangle = qr(jnp.concatenate([loadings, identity], axis=-2))
-        scores = times_vector(lower_inverse(triangle.mT).mT, times_vector(basis[..., :size, :].mT, away))
-        squares = jnp.sum((away - times_vector(loadings, scores)) ** 2, axis=-1) + jnp.sum(scores**2, axis=-1)
-        log_scale = jnp.sum(log(scale), axis=-1) - jnp.sum(log(jnp.abs(diagonal_of(triangle))), axis=-1)
+        ridge = Ridge.of(self.factor, self.diagonal)
+        squares = ridge.square(x - self.loc)
+        log_scale = jnp.sum(log(ridge.scale), axis=-1) - jnp.sum(
+            log(jnp.abs(diagonal_of(ridge.triangle))), axis=-1
+        )
         return fail_unless(
             jnp.all(self.diagonal > 0, axis=-1), log_scale - 0.5 * squares - size * LOG_SQRT_2PI
         )
@@ -239,6 +287,9 @@ class _FromPrecision(MultivariateNormal):
         return jnp.sum(normal.log_density(times_vector(factor.mT, x - self.loc)), axis=-1) + log_determinant(
             factor
         )
+
+    def _triangle(self) -> Array:
+        return lower_inverse(cholesky(self.precision[..., ::-1, ::-1])).mT[..., ::-1, ::-1]
 
     def _explain(self) -> str | None:
         return None

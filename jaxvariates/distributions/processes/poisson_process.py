@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -18,18 +17,20 @@ from jax.typing import ArrayLike
 from jaxvariates.core import constraints, safe
 from jaxvariates.core.derivatives import no_pathwise_gradient, refuse_derivative
 from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.evaluation import guarded_function
 from jaxvariates.core.failures import Fallible
+from jaxvariates.core.function import Function
 from jaxvariates.core.kind import MIXED, Traits
 from jaxvariates.core.parameters import check_parameters, is_valid
-from jaxvariates.distributions.custom.from_log_pdf import from_pdf
+from jaxvariates.density.density_mesh import Status
+from jaxvariates.distributions.custom.from_log_pdf import checked_density, unchecked_from_pdf
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape
+from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import fail_unless
+from jaxvariates.jaxtools.nodes import with_fields
 from jaxvariates.numerics.elementary import exp, log, masked_log
 from jaxvariates.numerics.tail_probability import TailProbability
-
-# At so many times, a function is checked for a negative intensity.
-_CHECKED_TIMES = 1024
 
 
 class PoissonProcess(Fallible, Distribution):
@@ -43,6 +44,7 @@ class PoissonProcess(Fallible, Distribution):
         horizon: The end of the period; at least 0.
         capacity: The most arrivals that a draw can hold; static. It does not change their times.
         breakpoints: The times at which a function jumps. Needed only when an error asks for them.
+        resolution: As in `from_pdf`. Under `jit`, raise it for a function with hundreds of cycles or bursts.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxvariates as jv
@@ -66,6 +68,7 @@ class PoissonProcess(Fallible, Distribution):
         capacity: int,
         *,
         breakpoints: ArrayLike | Nested = (),
+        resolution: int = 1,
     ) -> None:
         self.capacity, self._timing = constraints.static_count(capacity, self._name, "capacity"), None
         if callable(intensity):
@@ -75,14 +78,17 @@ class PoissonProcess(Fallible, Distribution):
                     "PoissonProcess: with a function, horizon must be one number, but has shape "
                     f"{self.horizon.shape}."
                 )
-            self._timing = from_pdf(
-                intensity, (0, self.horizon), breakpoints=breakpoints, dtype=self.horizon.dtype
+            settings = "inversion", breakpoints, None, self.horizon.dtype, resolution
+            timing = unchecked_from_pdf(intensity, (0, self.horizon), *settings)
+            # With no intensity there are no arrivals, and so no need of their law.
+            status = timing._mesh.status
+            is_idle = status == Status.NO_MASS.value
+            mesh = timing._mesh._replace(status=jnp.where(is_idle, Status.OK.value, status))
+            self._timing = checked_density(with_fields(timing, _mesh=mesh), self._name)
+            total = _integral(Function.scalar(intensity, "intensity", self.horizon.dtype), self._timing)
+            intensity = jnp.where(
+                is_idle, 0, guarded_function(self._timing, total, "log_prob") / self.horizon
             )
-            times = lax.stop_gradient(self.horizon) * (
-                (np.arange(_CHECKED_TIMES) + 0.5) / _CHECKED_TIMES
-            ).astype(self.horizon.dtype)
-            least = lax.stop_gradient(jnp.min(jax.vmap(intensity)(times))).astype(times.dtype)
-            intensity = jnp.where(least >= 0, _integral(intensity, self._timing) / self.horizon, least)
         self.intensity, self.horizon = check_parameters(self, intensity=intensity, horizon=horizon)
 
     @property
@@ -122,7 +128,8 @@ class PoissonProcess(Fallible, Distribution):
         arrived, log_intensity = x < jnp.inf, masked_log(self.intensity)
         if self._timing is not None:
             inner = lax.stop_gradient(safe.outer_quantiles(self._timing, 0.3, self.batch_shape)[0])
-            log_intensity += log(self.horizon) + safe.log_density(self._timing, jnp.where(arrived, x, inner))
+            timing = log(self.horizon) + safe.log_density(self._timing, jnp.where(arrived, x, inner))
+            log_intensity += jnp.where(self.intensity > 0, timing, 0)
         possible = jnp.all(~arrived | (x >= 0) & (x <= self.horizon), axis=0) & jnp.all(
             x[1:] >= x[:-1], axis=0
         )
@@ -149,9 +156,12 @@ class PoissonProcess(Fallible, Distribution):
         )
 
 
-def _integral(intensity: Callable, timing: Distribution) -> Array:
+@compiled
+def _integral(intensity: Function, timing: Distribution) -> Array:
     """The intensity over the density of an arrival, at a time when neither is 0."""
     fixed = lax.stop_gradient(timing)
-    trials = fixed.quantile(np.array([0.17, 0.41, 0.83], timing._real))
-    time = trials[jnp.argmax(fixed.log_prob(trials))]
-    return jnp.asarray(intensity(time), time.dtype) * exp(-timing.log_prob(time))
+    trials = safe.quantile(
+        fixed, TailProbability.from_probability(jnp.array([0.17, 0.41, 0.83], timing._real))
+    )
+    time = trials[jnp.argmax(safe.log_density(fixed, trials))]
+    return intensity(time).astype(time.dtype) * exp(-safe.log_density(timing, time))
