@@ -6,7 +6,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxvariates.core import failures
@@ -14,7 +13,7 @@ from jaxvariates.core.averages import average_log
 from jaxvariates.core.derivatives import UnsupportedError, failing_with_value
 from jaxvariates.core.edge_slopes import with_edge_slopes
 from jaxvariates.core.evaluation import guarded_function, not_resolved
-from jaxvariates.core.parameters import is_valid
+from jaxvariates.core.parameters import all_valid, is_valid
 from jaxvariates.core.parts import adapted
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import fail_unless
@@ -56,7 +55,7 @@ def checked_information(value: Array, what: str, *dists: Distribution) -> Array:
         value = guarded_function(dist, value, "cdf")
     if holds_if_known(lambda x: x == x, value) is False:
         cause = next(filter(None, map(failures.known_cause, dists)), None)
-        if cause or all(np.all(is_valid(d)) for d in dists):
+        if cause or all(all_valid(d) for d in dists):
             raise ValueError(cause or not_resolved(what, value.dtype))
     return value
 

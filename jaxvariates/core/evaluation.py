@@ -17,7 +17,7 @@ from jaxvariates.core.derivatives import failing_with_value
 from jaxvariates.core.edge_slopes import with_edge_slopes
 from jaxvariates.core.failures import check_result, known_cause, least_tail
 from jaxvariates.core.irregular import density_may_jump, guard_function, may_have_gap
-from jaxvariates.core.parameters import is_valid
+from jaxvariates.core.parameters import all_valid, is_valid
 from jaxvariates.core.parts import adapted, parts_of, tightened
 from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.core.support_ends import beyond_ends
@@ -185,7 +185,7 @@ def moment(dist: Distribution, which: int) -> Array:
     if holds_if_known(lambda x: x == x, value) is False:
         with accepting_any_error(True):
             is_unresolved = np.any(np.isnan(value) & ~np.isnan(_moment(dist, which)))
-        if not np.all(is_valid(dist)) and (cause := known_cause(dist)):
+        if not all_valid(dist) and (cause := known_cause(dist)):
             raise ValueError(cause)
         if is_unresolved:
             raise ValueError(not_resolved(f"The {('mean', 'variance')[which]} of {dist._name}", value.dtype))

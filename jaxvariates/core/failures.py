@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxvariates.core import resolution, safe
 from jaxvariates.core.derivatives import UnsupportedError
-from jaxvariates.core.parameters import is_valid
+from jaxvariates.core.parameters import all_valid
 from jaxvariates.core.parts import parts_of
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Real, leading
@@ -120,7 +120,7 @@ def _cause(dist: Distribution, function: str, call: str) -> str:
     if cause := known_cause(dist, function):
         return cause
     parts = [part for part in _fallible_parts(dist)[::-1] if function in part._fails_in]
-    if not np.all(is_valid(dist)):
+    if not all_valid(dist):
         return f"{dist._name}: its leaves have changed to values that it cannot serve. Build {dist!r} again."
     if resolution.is_coarse(dist, function):
         return resolution.complaint(dist, call)
@@ -158,7 +158,7 @@ def check_result(dist: Distribution, result: Array, function: str, argument: Rea
     if (
         may_overflow
         and not known_cause(dist, function)
-        and np.all(is_valid(dist))
+        and all_valid(dist)
         and not (least_tail(dist) and function != "sample")
     ):
         raise ValueError(_overflow(dist, call, result.dtype))

@@ -12,6 +12,7 @@ from jax import Array
 from jaxvariates.core.constraints import Relation, checked, common_real
 from jaxvariates.core.parts import inner_laws, map_inner_laws
 from jaxvariates.jaxtools.arrays import Shape, trailing
+from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.jaxtools.nodes import aligned, batch_shapes, freeze, take_positions, with_fields
 from jaxvariates.jaxtools.tracing import all_hold, concrete, is_traced, numpy_promotion, stays_on_device
@@ -116,6 +117,14 @@ def is_valid(law: Distribution) -> Array:
     for name, child in inner_laws(law):
         valid &= all_in_event(law, name, is_valid(child))
     return valid
+
+
+_all_valid = compiled(lambda law: jnp.all(is_valid(law)))
+
+
+def all_valid(law: Distribution) -> bool:
+    """For a concrete law. Checking a user's function takes a program of its own."""
+    return bool(_all_valid(law))
 
 
 def with_harmless_parameters(law: Distribution) -> Any:

@@ -29,6 +29,7 @@ def least_resolved_tail(real: np.dtype) -> float:
 
 def _chain(law: Any) -> list:
     """The law and those that it maps or bounds, outermost first."""
+    law = law._regular() if hasattr(law, "_regular") else law
     return [law, *_chain(law.base)] if law._traits.has_parts and hasattr(law, "base") else [law]
 
 

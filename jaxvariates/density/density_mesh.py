@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.density import peaks
-from jaxvariates.density.features import Features
+from jaxvariates.density.features import Features, shown_only_by_sample
 from jaxvariates.density.poles import Caps, PowerLaw, find_caps
 from jaxvariates.density.survey import first_edges, lost_to_range, survey, undefined_near_mass
 from jaxvariates.jaxtools.arrays import lookup, take
@@ -215,16 +215,13 @@ def _refine(
         slot = lookup(order, index)
         errors = jnp.where((slot < count) & ~jnp.isnan(lookup(known, slot)), 0, errors)
         worst = jnp.zeros(capacity, dtype).at[slot].max(errors)
+        is_crowded = jnp.where(
+            state[0] == 0, shown_only_by_sample(slot, errors > 0, features.is_sample), state[4]
+        )
         cuts = jnp.where((errors > 0) & (errors == lookup(worst, slot)), features.places, -jnp.inf)
         marked = jnp.where(worst > 0, worst, table[3]), jnp.full(capacity, -jnp.inf, dtype).at[slot].max(cuts)
         table = table.at[3].set(marked[0]).at[5].set(marked[1])
-        return (
-            state[0] + 1,
-            table,
-            jnp.any(errors > 0),
-            order,
-            state[4] | jnp.any((errors > 0) & features.is_sample),
-        )
+        return (state[0] + 1, table, jnp.any(errors > 0), order, is_crowded)
 
     slots = np.arange(capacity, dtype=np.int32)
     links = np.where(slots < count - 1, slots + 1, capacity - 1).astype(dtype)
@@ -315,6 +312,9 @@ def build_mesh(
     error, escaping = (worst + cap_error) / total, escaping / total
     # A log-density this large carries rounding noise that no quadrature can remove.
     allowed = jnp.maximum(0.5 * tolerance(dtype), eps(dtype) * jnp.abs(shift) / 50)
+    if resolution > 1:  # So does a density with thousands of cycles, by rounding x within its formula.
+        heights = jnp.where(cells.high > cells.low, cells.mass / total / (cells.high - cells.low), jnp.nan)
+        allowed += eps(dtype) * jnp.sqrt(jnp.nansum((cells.low[1:] * jnp.diff(heights)) ** 2))
     undefined = undefined_near_mass(grid, raw, shift + log(total), (bulk_low, bulk_high))
     status = jnp.int32(Status.OK.value)
     for fault, found in (  # The last that is found is the cause.

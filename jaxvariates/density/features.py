@@ -75,6 +75,12 @@ def find_features(
     )
 
 
+def shown_only_by_sample(cell: Array, shows: Array, is_sample: Array) -> Array:
+    """Whether some cell's hidden feature was found only by a sample of places, so that others must be missed."""
+    is_explained = jnp.isin(cell, jnp.where(shows & ~is_sample, cell, -1), method="binary_search")
+    return jnp.any(shows & ~is_explained)
+
+
 def highest(
     function: Callable[[Array], Array], grid: Array, features: Features | None
 ) -> tuple[Array, Array]:

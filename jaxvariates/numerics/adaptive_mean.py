@@ -89,7 +89,8 @@ def _nodes(low: Array, high: Array, is_integer: bool) -> tuple[Array, Array]:
 def _last_usable(is_usable: Array, values: Array, depths: Array) -> tuple[Array, Array]:
     """Where a ladder is cut, and whether that is before its end. A true inf or NaN is not cut off."""
     in_reach, finite = (
-        jnp.sum(jnp.cumprod(x), dtype=jnp.int32) - 1 for x in (is_usable, jnp.isfinite(values))
+        jnp.sum(jnp.cumprod(x), dtype=jnp.int32) - 1
+        for x in (is_usable, jnp.abs(values) < 1e-8 * huge(values))
     )
     is_excused = jnp.where(
         jnp.isnan(values[finite + 1]), depths[finite] > _REMOTE_DEPTH, jnp.abs(values[finite]) > _OVERFLOWING

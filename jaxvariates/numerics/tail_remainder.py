@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.control import fori_loop
 
-# The fits pass through every third point.
-_STRIDE = 3
+# Beyond this depth, where probabilities may be noisy, the fits pass through every third point.
+_DEEP, _STRIDE = 8, 3
 # A rate is steady if two fits agree to the first. It cannot be told from 1 if it is within the second.
 _STEADY, _RATE_NOISE = 5e-3, 2e-5
 _LEAST_RATE = -4.0
@@ -37,7 +37,7 @@ def _rates(steps: Array, rises: Array) -> Array:
     def improve(_: Array, rate: Array) -> Array:
         rate = _nonzero(rate)
         fitted = jnp.expm1(rate * steps[1:]) / -jnp.expm1(-rate * steps[:-1])
-        rate += 2 * jnp.log(rises[1:] / rises[:-1] / fitted) / (steps[1:] + steps[:-1])
+        rate += 2 * (jnp.diff(jnp.log(jnp.abs(rises))) - jnp.log(fitted)) / (steps[1:] + steps[:-1])
         return jnp.clip(rate, _LEAST_RATE, 60 / jnp.max(steps))
 
     return fori_loop(10, improve, jnp.zeros_like(steps[1:]))
@@ -45,7 +45,9 @@ def _rates(steps: Array, rises: Array) -> Array:
 
 def remainder(depths: Array, values: Array, last: Array, unit: float) -> Remainder:
     """From the integrand's values at points that run outwards. Those after `last` are only a check."""
-    chosen = jnp.maximum(last + _STRIDE * np.arange(-3, 1, dtype=np.int32), 0)
+    chosen = jnp.maximum(
+        last + jnp.where(depths[last] > _DEEP, _STRIDE, 1) * np.arange(-3, 1, dtype=np.int32), 0
+    )
     t, g = depths[chosen], values[chosen]
     steps, rises = jnp.diff(t), jnp.diff(g)
     grows = jnp.all((steps > 0) & (steps < jnp.inf) & (rises * jnp.sign(rises[-1]) > 1e-5 * jnp.abs(g[1:])))

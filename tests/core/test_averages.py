@@ -72,7 +72,11 @@ def test_entropies_and_divergences(information, expected, precision):
     [
         lambda: jv.Transformed(jv.Normal(0, 1e-9), jnp.exp, jnp.log).variance(),
         heavy(lambda: jv.Transformed(jv.Normal(0, 11), jnp.exp).mean()),
-        slow(lambda: jv.from_cdf(lambda x: (1 - 1e-6) * jax.nn.sigmoid(x) + 1e-6 * (x >= 1e6)).mean()),
+        slow(
+            lambda: jv.from_cdf(
+                lambda x: (1 - 1e-6) * jax.nn.sigmoid(x) + jnp.where(x >= 1e6, 1e-6, 0)
+            ).mean()
+        ),
     ],
 )
 def test_what_float32_cannot_hold_is_refused(moment):

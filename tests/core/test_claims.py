@@ -8,7 +8,7 @@ from numpyro import distributions as nd
 from scipy import stats
 
 import jaxvariates as jv
-from tests.helpers import assert_fits, heavy, slow
+from tests.helpers import assert_fits, assert_same_draws, heavy, slow
 
 
 class Falling(jv.Distribution):
@@ -49,7 +49,7 @@ def pareto():
         slow(lambda: Falling().cdf(1), "has fallen at the probability"),
         slow(lambda: Survival().quantile(0.3), "has fallen at x"),
         slow(
-            lambda: jv.from_pdf(lambda x: 1 - 2.0 * (abs(x - 65.63) < 0.01), (0, 99)).cdf(1),
+            lambda: jv.from_pdf(lambda x: jnp.where(abs(x - 65.63) < 0.01, -1.0, 1), (0, 99)).cdf(1),
             "negative at x = 65.6",
         ),
         slow(lambda: pareto().log_sf(1e9), "upper tail only down to"),
@@ -120,7 +120,8 @@ def test_a_map_of_each_coordinate_is_the_same_in_either_nesting(key):
 
     outer, inner = both([0, 9])
     np.testing.assert_array_equal(outer.support, [[-1, -1], [1, 1]])
-    np.testing.assert_array_equal(outer.sample(key, 100), inner.sample(key, 100))
+    assert_same_draws(x := outer.sample(key, 100), inner.sample(key, 100))
+    assert x.max() < 1
     np.testing.assert_allclose(outer.entropy(), inner.entropy(), atol=1e-4)
     for p, q in zip(both([0, 3]), both([0.1, 3.1]), strict=True):
         np.testing.assert_allclose(jv.kl_divergence(p, q), 0.01, rtol=1e-4)

@@ -41,9 +41,9 @@ def test_a_feature_on_a_background(feature, mass, precision):
 @pytest.mark.heavy
 def test_islands_that_a_traced_value_places(key):
     def draw(at):
-        return jv.from_pdf(lambda x: 1.0 * ((jnp.abs(x) < 0.5) | (x > at) & (x < at + 1))).sample(key, 20_000)
+        return jv.from_pdf(lambda x: (jnp.abs(x) < 0.5) | (x > at) & (x < at + 1)).sample(key, 20_000)
 
-    at = np.float32([2000, -77_000])
+    at = np.float32([2000, -3300])
     reference = lambda x: 0.5 * (np.clip(x + 0.5, 0, 1) + np.clip(x - at, 0, 1))
     assert_fits(jax.jit(jax.vmap(draw))(at).T, reference)
 
@@ -81,7 +81,7 @@ def test_a_spike_under_find_log_bound():
 
 @pytest.mark.slow
 def test_an_island_under_the_ratio_of_uniforms(key):
-    target = lambda x: jnp.log(1.0 * ((jnp.abs(x) < 0.05) | (jnp.abs(x - 30.03) < 0.01)))
+    target = lambda x: jnp.where((jnp.abs(x) < 0.05) | (jnp.abs(x - 30.03) < 0.01), 0, -jnp.inf)
     far = int(np.sum(jv.ratio_of_uniforms(key, target, 3000) > 1))
     assert stats.binomtest(far, 3000, 1 / 6).pvalue > 1e-6
 

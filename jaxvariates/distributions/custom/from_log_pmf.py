@@ -24,7 +24,7 @@ from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.function import Function
 from jaxvariates.core.kind import COUNTS, Traits
 from jaxvariates.density import peaks
-from jaxvariates.density.features import find_features, highest
+from jaxvariates.density.features import find_features, highest, shown_only_by_sample
 from jaxvariates.density.masses import masked_log_density
 from jaxvariates.distributions.custom.tabulated import Tabulated
 from jaxvariates.engine.compaction import fill_where
@@ -142,7 +142,7 @@ class TabulatedPmf(Tabulated):
                 hidden,
                 0,
             )
-            is_crowded |= jnp.any((hidden > 0) & is_sample)
+            is_crowded |= (number == 0) & shown_only_by_sample(cell, hidden > 0, is_sample)
             hidden = jnp.zeros_like(whole).at[cell].max(hidden)
             errors = jnp.where(hidden > 0, hidden, errors)
             sizes, worst = lax.top_k(jnp.where(b - a > 3, jnp.abs(errors), 0).astype(jnp.float32), _SPLITS)
