@@ -15,6 +15,12 @@ def heavy(*values, id=None):
     return pytest.param(*values, marks=pytest.mark.heavy, id=id)
 
 
+def with_overflow_on_top(x):
+    """Counts from a law with valid parameters. One that overflowed has failed, and stands for all beyond."""
+    x = np.asarray(x)
+    return np.where(x == np.iinfo(x.dtype).min, np.iinfo(x.dtype).max, x) if x.dtype.kind == "i" else x
+
+
 def fit_pvalues(samples, cdf):
     """Kolmogorov-Smirnov and a tail count for each column, spreading each draw over its rounding."""
     samples = np.asarray(samples)

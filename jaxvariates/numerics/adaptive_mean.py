@@ -123,9 +123,11 @@ def _summed(measure: Measure, function: Integrand, mesh: Array, unit: float) -> 
         atoms = jnp.where(high > low, exp(log_atom[rungs + 1 :]), 0)
         atom_terms = product(atoms, function(high, jnp.where(atoms > 0, log_atom[rungs + 1 :], 0), True))
 
-    used = (
-        (x > low) & (x < high) & jnp.isfinite(log_density) & (measure.is_integer or not measure.is_discrete)
-    )
+    used = (x > low) & (x < high)
+    if not measure.is_discrete:  # A cell between two neighbouring floats has only its ends.
+        is_thin = ~jnp.any(used[_CHECK_NODES:], axis=0) & (atoms == 0) & (jnp.roll(atoms, 1) == 0)
+        used |= is_thin & jnp.all(jnp.isfinite(values), axis=0)
+    used &= jnp.isfinite(log_density) & (measure.is_integer or not measure.is_discrete)
     top = lax.stop_gradient(jnp.max(jnp.where(used, log_density, -huge(x)), axis=0))
     scale = lax.stop_gradient(jnp.maximum(jnp.max(weights, axis=0), jnp.finfo(x.dtype).tiny))
     shares = weights / scale * exp(jnp.where(used, log_density - top, -jnp.inf))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.catalogue import CASES, COSTLY, SCALARS, cases, watched
-from tests.helpers import assert_fits, assert_same_draws
+from tests.helpers import assert_fits, assert_same_draws, with_overflow_on_top
 
 TAILS = np.array([1e-20, 1e-9, 1e-4, 0.02, 0.21, 0.47])
 
@@ -47,7 +47,8 @@ def test_draws_fit_and_bad_traced_parameters_stay_in_place(case, precision, key)
         return x, dist.support
 
     parameters = whole_range(case, precision)
-    x, (low, high) = jax.tree.map(np.asarray, draw(*parameters))
+    drawn, (low, high) = jax.tree.map(np.asarray, draw(*parameters))
+    x = with_overflow_on_top(drawn)
     assert x.dtype in (precision, jnp.result_type(int))
     assert np.all((x >= low) & (x <= high) & np.isfinite(x))
     assert_fits(watched(x, jax.eval_shape(case.make, *parameters)), case.frozen(parameters))
@@ -58,7 +59,7 @@ def test_draws_fit_and_bad_traced_parameters_stay_in_place(case, precision, key)
         y = np.asarray(draw(*parameters[:i], spoiled[()], *parameters[i + 1 :])[0])
         assert has_failed(y[:, 0] if case.batched else y).all()
         if case.batched:
-            np.testing.assert_array_equal(y[:, 1:], x[:, 1:])
+            np.testing.assert_array_equal(y[:, 1:], drawn[:, 1:])
 
 
 @cases(SCALARS, quick={"Normal", "Weibull", "Triangular", "Gamma", "Beta", "Poisson", "Geometric", "Mixture"})
@@ -72,7 +73,8 @@ def test_functions_match_scipy(case, precision):
         precision
     )
     # Both halves go through one compiled call: p for the lower tail, and 1 - p by isf.
-    x = np.concatenate([np.asarray(dist.quantile(p)), np.asarray(dist.isf(p))[::-1]])
+    quantiles = jax.jit(lambda dist, p: (dist.quantile(p), dist.isf(p)[::-1]))(dist, p)
+    x = with_overflow_on_top(np.concatenate(quantiles))
     upper = np.concatenate([np.zeros(p.shape, bool), np.ones(p.shape, bool)])
     wanted = np.concatenate([p, p[::-1]]).astype(np.float64)
     assert np.all(x[1:] >= x[:-1])

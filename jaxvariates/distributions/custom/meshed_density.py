@@ -198,6 +198,8 @@ _gap_cells = compiled(lambda law: law._gap_cells())
 
 def _crosses_gap(inputs: tuple, tangents: tuple) -> Array:
     source, law = inputs
+    if source.log_pdf.is_reverse_only:  # The speeds need forward mode, so any gap is doubted.
+        return jnp.any(_gap_cells(law))
     speed = jnp.abs(generic_slope(lambda source: _mass_below(source, law._mesh), source, tangents[0])[1])
     return jnp.any(_gap_cells(law) & (speed > _CROSSING_SHARE * jnp.max(speed) + eps(speed)))
 

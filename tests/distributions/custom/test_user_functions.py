@@ -82,7 +82,7 @@ def test_inversion_meets_its_u_error(log_pdf, support, reference, precision):
         (general(cauchy=0.5), LINE, "does not integrate"),
         (general(a=-1.0), (0, 1), "does not integrate"),
         (general(loc=math.nan), LINE, "NaN.*support"),
-        (two(bump, (5e3, 1e-2, 1.0, 1.0), (5e3, 1e-2, 1.0, 1.0)), LINE, "no mass.*center"),
+        (lambda x: jnp.where(x * x < 0, 0, -jnp.inf), LINE, "no mass.*center"),
     ],
 )
 def test_a_failed_set_up_names_the_remedy(log_pdf, support, message):
@@ -104,7 +104,11 @@ def test_a_tail_beyond_the_mesh_has_no_logarithm():
 
 
 def test_a_center_finds_what_the_scan_misses():
-    law = jv.from_log_pdf(two(bump, (5e3, 0.25, 1.0, 1.0), (5e3, 0.25, 1.0, 1.0)), center=5000.1)
+    island = two(bump, (5e3, 0.25, 1.0, 1.0), (5e3, 0.25, 1.0, 1.0))
+    opaque = lambda x: jax.lax.while_loop(lambda s: ~s[0], lambda s: (True, island(x)), (False, x))[1]
+    with pytest.raises(ValueError, match="no mass.*center"):
+        jv.from_log_pdf(opaque)
+    law = jv.from_log_pdf(opaque, center=5000.1)
     assert law.mean() == pytest.approx(5000.125, abs=1e-3)
 
 

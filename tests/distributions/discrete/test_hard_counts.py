@@ -44,16 +44,16 @@ def test_other_large_counts_keep_their_low_bits(key):
     assert_spread_and_parity(
         jv.Hypergeometric(2 * 10**9, 2 * 10**9, 10**9).sample(key, N), 5e8, 1e9 / 4 * 3 / 4
     )
-    for x in (jv.Geometric(1e-8).sample(key, N), jv.Zipf(1.05).sample(key, N)):
+    for x in (jv.Geometric(1e-8).sample(key, N), jax.jit(lambda: jv.Zipf(1.05).sample(key, N))()):
         large = np.asarray(x)[(x > 2**26) & (x < INT_MAX)]
         assert_count((large % 2).sum(), large.size, 0.5)
 
 
-def test_counts_saturate(key):
-    assert (jv.Geometric(1e-20).sample(key, N) == INT_MAX).all()
-    assert (jv.Poisson(1e10).sample(key, N) == INT_MAX).all()
-    assert (jv.Geometric(1e-9).sample(key, 5, jnp.int8) == 127).all()
-    assert (jv.Sum(jv.DiscreteUniform(10**9, 10**9 + 1), count=5).sample(key, 5) == INT_MAX).all()
+def test_counts_that_overflow_fail(key):
+    five = jv.Sum(jv.DiscreteUniform(10**9, 10**9 + 1), count=5)
+    for law in (jv.Geometric(1e-20), jv.Poisson(1e10), five):
+        assert (jax.jit(lambda law: law.sample(key, N))(law) == INT_MIN).all()
+    assert (jax.jit(lambda: jv.Geometric(1e-9).sample(key, 5, jnp.int8))() == -128).all()
 
 
 @pytest.mark.parametrize("p", [1e-10, 1e-19])
