@@ -79,7 +79,7 @@ def test_degenerate_parameters_return(key):
     assert not jv.Poisson(0).sample(key, N).any()
     assert (jv.Multinomial(9, [1, 2, 0, 0]).sample(key, 100) @ jnp.array([1, 1, 99, 99]) == 9).all()
     assert (jv.Zipf(10_000).sample(key, N) == 1).all()
-    assert (jv.Zipf(1.000001).sample(key, N) == INT_MAX).mean() > 0.999
+    assert (jax.jit(lambda: jv.Zipf(1.000001).sample(key, N))() == INT_MIN).mean() > 0.999
 
 
 def test_infinite_and_negative_traced_parameters_fail_alone(key):

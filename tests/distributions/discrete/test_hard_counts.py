@@ -12,7 +12,7 @@ from jaxvariates.numerics import wide
 from tests.helpers import assert_count, assert_mean
 
 N = 200_000
-INT_MAX = 2**31 - 1
+INT_MAX, INT_MIN = 2**31 - 1, -(2**31)
 
 
 def assert_spread_and_parity(x, mean, variance):
