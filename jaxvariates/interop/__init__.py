@@ -1,14 +1,15 @@
-"""Convert distributions to and from SciPy and NumPyro. NumPyro is imported only when it is used."""
+"""Convert distributions for SciPy, NumPyro and checkpoints. NumPyro is imported only when it is used."""
 
 from typing import Any
 
 from jaxvariates.core.distribution import Distribution, check_distribution
+from jaxvariates.interop.formats import with_format
 from jaxvariates.interop.numpyro_sources import from_numpyro
 from jaxvariates.interop.patch import patch_jax_random
 from jaxvariates.interop.scipy_sources import from_scipy
 from jaxvariates.interop.scipy_targets import to_scipy
 
-__all__ = ["from_numpyro", "from_scipy", "patch_jax_random", "to_numpyro", "to_scipy"]
+__all__ = ["from_numpyro", "from_scipy", "patch_jax_random", "to_numpyro", "to_scipy", "with_format"]
 
 
 def to_numpyro(d: Distribution) -> Any:

@@ -14,7 +14,9 @@ from numpyro import distributions as nd
 from scipy import stats
 
 import jaxvariates as jv
+from jaxvariates.core import safe
 from tests.catalogue import CASES
+from tests.helpers import with_overflow_on_top
 from tests.methods.test_rejection import METHODS
 from tests.random.test_drop_in import LAWS
 from tests.released.digest import DRAWS as N
@@ -45,7 +47,15 @@ class Sampler:
 
 def law(make, *regimes, **options):
     """Built eagerly, so that stored distributions of the same kind reuse its program."""
-    return Sampler(lambda key, *p: make(*p).sample(key, N, **options), regimes or ((),), jitted=False)
+
+    def draw(key, *parameters):
+        dist = make(*parameters)
+        if not safe.may_overflow(dist):
+            return dist.sample(key, N, **options)
+        # The records have the greatest integer where a count overflowed, which is now a failed draw.
+        return with_overflow_on_top(jax.jit(lambda dist, key: dist.sample(key, N, **options))(dist, key))
+
+    return Sampler(draw, regimes or ((),), jitted=False)
 
 
 def converted(convert, source):

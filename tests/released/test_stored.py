@@ -21,9 +21,9 @@ def stored_leaves(records, name):
 
 
 def template(name):
-    """A law with other values than the stored one."""
+    """A law with other values than the stored one, and the leaves of formats 1 and 2."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        return stored.STORED[name](2.0)
+        return jv.interop.with_format(stored.STORED[name](2.0), 2)
 
 
 def restored(leaves, template):
@@ -43,6 +43,11 @@ def test_leaves_and_pickles_give_their_draws(name):
             laws.append(pickle.loads(records[f"{name}/pickle"].tobytes()))
             np.testing.assert_equal(stored.named_leaves(laws[1]), stored_leaves(records, name))
             laws.append(pickle.loads(pickle.dumps(laws[1])))
+        # A loader that does not compare shapes needs no older template, and the result can be brought up to date.
+        newest = jv.interop.with_format(other)
+        laws.append(jax.tree.unflatten(jax.tree.structure(newest), stored_leaves(records, name).values()))
+        laws.append(jv.interop.with_format(laws[-1]))
+        assert all(np.size(leaf) for leaf in jax.tree.leaves(laws[-1]))
         for law in laws:
             # As NumPy leaves, they all share one compiled program.
             assert_same_draws(stored.draws(jax.tree.map(np.asarray, law)), records[f"{name}/draws"])

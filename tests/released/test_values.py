@@ -9,6 +9,7 @@ import pytest
 import jaxvariates as jv
 from jaxvariates.algorithms import hoermann, sequential_search
 from jaxvariates.diagnostics.recorded import differing_values
+from tests.helpers import with_overflow_on_top
 from tests.released.digest import FLIPS_ALLOWED, changed_blocks, digest
 from tests.released.record import load
 from tests.released.samplers import SAMPLERS
@@ -51,7 +52,8 @@ def test_a_key_gives_its_recorded_values(name, dtype):
     ],
 )
 def test_counts_that_show_the_last_bit_of_an_exponential(family, parameters, recorded, dtype):
-    draws = family(*parameters).sample(jax.random.key(2026, impl="threefry2x32"), 20_000)
+    draw = jax.jit(lambda law: law.sample(jax.random.key(2026, impl="threefry2x32"), 20_000))
+    draws = with_overflow_on_top(draw(family(*parameters)))
     assert zlib.crc32(np.asarray(draws, "<i8").tobytes()) == recorded
 
 
