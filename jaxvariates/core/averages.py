@@ -1,4 +1,4 @@
-"""Means under a scalar law, by `adaptive_mean`: its moments, and the logarithms in an entropy or a divergence.
+"""Means under a scalar law: its moments, and the logarithms in an entropy or a divergence.
 
 A mixture is averaged part by part. A law that can be moved exactly is first moved to its own median, where
 floats are dense. The cost is some 10^4 evaluations for each part.
@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxvariates.core import safe
 from jaxvariates.core.failures import least_tail
-from jaxvariates.core.irregular import has_atom
+from jaxvariates.core.irregular import has_atom, is_atomic
 from jaxvariates.core.landmarks import edges_of, in_one_vector, landmarks, outline
 from jaxvariates.core.origins import moved, moves_exactly
 from jaxvariates.core.parts import parts_of
@@ -55,6 +55,8 @@ _LAWS_AT_ONCE = 256
 # A bell-shaped law of counts is summed at this many points, about three to a standard deviation.
 _BELL_POINTS = 128
 
+Moments = tuple[Array, Array]
+
 # Under this, a result that is not resolved is kept, which tells it from one that is undefined.
 accepting_any_error = jax.make_user_context(False)
 
@@ -87,8 +89,7 @@ def _measures(law: Distribution, *others: Distribution) -> list[Measure]:
     usable = is_usable & (jnp.abs(ladder) < getattr(law, "_table_reach", _MARGIN / 4 * reach) / _MARGIN)
     if law._kind.is_continuous:  # Beside an end, there may be a pole that floats cannot follow.
         distance = jnp.abs(ladder - jnp.stack(safe.ends(fixed, real))[:, None])
-        atomic = False if has_atom(fixed) is None else has_atom(fixed)
-        usable &= atomic | (distance > 32 * eps(real) * jnp.abs(ladder) + tiny(real) / eps(real))
+        usable &= is_atomic(fixed) | (distance > 32 * eps(real) * jnp.abs(ladder) + tiny(real) / eps(real))
     ladder = jnp.where(jnp.abs(ladder) < 0.25 * huge(real), ladder, ladder[0, 0])
     marks = in_one_vector(landmarks(law), *(edges_of(x).astype(real) for x in others))
     hints = in_one_vector(*(outline(x).astype(real) for x in lax.stop_gradient((law, *others))))
@@ -118,7 +119,7 @@ def _mean(measures: list[Measure], function: Callable, inputs: Any, unit: float)
 
 
 def _origin(law: Distribution, distance: float) -> Array:
-    """The median if it is this many quartiles from 0, and otherwise 0. An end that is next to it serves better."""
+    """The median, or an end beside it, if that is this many quartiles from 0; otherwise 0."""
     law, u = lax.stop_gradient(law), TailProbability.from_probability(jnp.array([0.25, 0.5, 0.75], law._real))
     low, median, high = safe.quantile(law, u)
     for end in safe.ends(law, law._real):
@@ -127,7 +128,7 @@ def _origin(law: Distribution, distance: float) -> Array:
 
 
 def average(law: Distribution, function: Callable, inputs: Any) -> Array:
-    """The mean of function(inputs, x, log_prob, atoms) under a law with no batch; NaN if it is not resolved."""
+    """The mean of function(inputs, x, log_prob, atoms) under one law; NaN if it is not resolved."""
     mean = _mean(_measures(law), lambda *arguments: function(*arguments)[None], inputs, 1.0)
     return _checked(*mean)[0]
 
@@ -159,8 +160,10 @@ def average_log(law: Any, function: Callable, *others: Distribution) -> Array:
     return over(law, *others)
 
 
-def _moments(measures: list[Measure], describe: Callable, inputs: Any, centre: Array, real: np.dtype) -> Pair:
-    """describe(inputs, x) gives a mean and a variance for each point along axis 0, or None for no variance."""
+def _moments(
+    measures: list[Measure], describe: Callable, inputs: Any, centre: Array, real: np.dtype
+) -> Moments:
+    """describe(inputs, x) gives a mean, and a variance or None, for each point along axis 0."""
 
     def powers(inputs: Any, x: Array, *_: Any) -> Array:
         mean, variance = describe(inputs, x)
@@ -189,7 +192,7 @@ def moments_by_density(law: Distribution) -> Pair:
 
 def moments_over_quantiles(
     inputs: Any, source: Distribution, describe: Callable, centre: Array | None = None
-) -> Pair:
+) -> Moments:
     """Of a law with no batch, which describe(inputs, u) gives at the probabilities u of `source`.
 
     The mean is taken over the log-odds of u, which follow the logistic law.
@@ -220,9 +223,7 @@ def unless_rounded_away(law: Distribution, mean: Array, variance: Array) -> Pair
     """A continuous law that spans only a few floats has no variance that they can show."""
     if not law._kind.is_continuous:
         return mean, variance
-    is_resolved = ~(variance < (2 * eps(mean) * mean) ** 2) | (
-        False if has_atom(law) is None else has_atom(law)
-    )
+    is_resolved = ~(variance < (2 * eps(mean) * mean) ** 2) | is_atomic(law)
     return mean, fail_unless(is_resolved | accepting_any_error.value, variance)
 
 

@@ -55,6 +55,11 @@ def has_atom(law: Any) -> Array | None:
     return _hooks(law)._has_atom(law)
 
 
+def is_atomic(law: Any) -> Array | bool:
+    """`has_atom`, with False for a law that never has one."""
+    return False if (found := has_atom(law)) is None else found
+
+
 def nearest_atom(law: Any, x: Array) -> Array:
     return _hooks(law)._nearest_atom(law, x)
 

@@ -62,7 +62,7 @@ def is_unresolved(law: Any, function: str, x: Array, value: Array) -> Array:
 
 def complaint(law: Any, call: str) -> str:
     return (
-        f"{_chain(law)[-1]._name}: {call} is not resolved. In {law._real}, a cdf or a quantile alone gives the "
+        f"{_chain(law)[-1]._name}: {call} is not resolved. In {law._real}, a cdf or a quantile gives the "
         f"upper tail only down to {least_resolved_tail(law._real):.0e}. Give an `isf` or an `sf`, use "
         "from_log_pdf or from_log_pmf, or use float64."
     )

@@ -153,7 +153,7 @@ def _in_order(table: Array, order: Array) -> _Cells:
 
 
 def _hidden_errors(log_pdf: LogPdf, cells: _Cells, places: Array, noise: Array) -> tuple[Array, Array]:
-    """The cell that holds each place, and the error that cutting it there shows, if that is more than noise."""
+    """The cell that holds each place, and any error beyond noise that a cut there shows."""
     index = cell_of(jnp.append(cells.low, cells.high[-1]), places)
     a, b, mass, error = (lookup(x, index) for x in cells)
     parts = _measure(log_pdf, jnp.stack([a, places]), jnp.stack([places, b]))
@@ -187,7 +187,9 @@ def _refine(
         scores, index = (jnp.tile(x, 2) for x in urgent)
         halving, slots = step >= first_steps, last_used + (1 + rank % splits)
         index = jnp.where(halving, index, step * batch + rank)
-        a, b, mass, link, cut = lookup(table.ravel(), index + capacity * np.int32([[0], [1], [2], [4], [5]]))
+        a, b, mass, link, cut = lookup(
+            table.ravel(), index + capacity * np.array([[0], [1], [2], [4], [5]], np.int32)
+        )
         chosen = jnp.where(halving, (scores > -jnp.inf) & (slots < capacity - 1), jnp.isnan(mass))
         is_left, is_right = halving & (rank < splits), halving & (rank >= splits)
         middle = jnp.where((cut > a) & (cut < b), cut, a + 0.5 * (b - a))

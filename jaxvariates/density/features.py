@@ -22,7 +22,7 @@ _ROUNDING = 1e-6
 
 
 class Features(NamedTuple):
-    """Points to look at, of which the unused are the scan's first; and which are only a sample of their kind."""
+    """Points to look at, and which are only a sample of their kind. Spare ones are the scan's first."""
 
     places: Array
     is_sample: Array
@@ -76,7 +76,7 @@ def find_features(
 
 
 def shown_only_by_sample(cell: Array, shows: Array, is_sample: Array) -> Array:
-    """Whether some cell's hidden feature was found only by a sample of places, so that others must be missed."""
+    """Whether a hidden feature was found only by a sample of places, so that others must be missed."""
     is_explained = jnp.isin(cell, jnp.where(shows & ~is_sample, cell, -1), method="binary_search")
     return jnp.any(shows & ~is_explained)
 
@@ -84,7 +84,7 @@ def shown_only_by_sample(cell: Array, shows: Array, is_sample: Array) -> Array:
 def highest(
     function: Callable[[Array], Array], grid: Array, features: Features | None
 ) -> tuple[Array, Array]:
-    """The place and height of the greatest value, from a sorted grid and then from any features. NaN is -inf."""
+    """The place and height of the greatest value, from a sorted grid and any features. NaN is -inf."""
     if features is None:
         return peaks.maximum(function, grid)
     # In the second grid, each feature takes the place of the point after it.

@@ -58,7 +58,7 @@ def _by_quadrature(pair: _Pair) -> Array:
 
 
 def _between_logits(p: Any, q: Any) -> Callable | None:
-    """Two relaxed Bernoulli laws are as far apart as the logistic laws of their log-odds, which do not saturate."""
+    """Two relaxed Bernoulli laws are as far apart as their log-odds, which do not saturate."""
     if not all(isinstance(law, RelaxedBernoulli) and not law.hard for law in (p, q)):
         return None
     return lambda *laws: _between(

@@ -69,7 +69,7 @@ def _between_low_ranks(
 
 
 def _excess(first: Array, second: Array) -> tuple[Array, Array, Array]:
-    """For two lower triangles: the inverse of the second, and what it leaves below the first's diagonal and on it."""
+    """The second triangle's inverse; the quotient's squares below the diagonal; their logarithms on it."""
     whiten = lower_inverse(second)
     below = jnp.tril(jnp.matmul(whiten, first - second, precision="highest"), -1)
     return whiten, jnp.sum(below**2, (-2, -1)), 2 * log_ratio(diagonal_of(first), diagonal_of(second))

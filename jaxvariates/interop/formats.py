@@ -17,7 +17,7 @@ def with_format(tree: Any, format: int = 3) -> Any:
 
     Args:
         tree: A distribution, or any pytree that holds some.
-        format: 1 or 2 for a template to restore an older checkpoint into; 3 to bring a restored one up to date.
+        format: 1 or 2 for a template to restore an older checkpoint into; 3 to bring one up to date.
 
     Returns:
         The same distributions.

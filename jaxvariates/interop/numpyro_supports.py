@@ -11,7 +11,7 @@ from numpyro.distributions import constraints, transforms
 from jaxvariates.core import safe
 from jaxvariates.core.derivatives import UnsupportedError
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.irregular import has_atom
+from jaxvariates.core.irregular import is_atomic
 from jaxvariates.core.parts import adapted, parts_of, tightened
 from jaxvariates.distributions.combinators.affine import Affine
 from jaxvariates.distributions.combinators.censored import Censored
@@ -164,7 +164,7 @@ def _(support: _OfLaw) -> Any:
 
 
 def _has_atoms(law: Distribution) -> bool:
-    """For a law of real numbers. A user's function, or a parameter on its edge, is asked if it is concrete."""
+    """For a law of real numbers. Atoms that depend on values are sought only if those are concrete."""
     if law._kind.has_atoms and any(isinstance(x, Censored) or x._kind.is_discrete for x in parts_of(law)):
         return True
     if law.event_shape or is_traced(law) or not law._kind.is_known or is_staging():
@@ -180,7 +180,7 @@ def _shows_atom(law: Distribution) -> Array:
     law = law._sanitized()
     if law._kind.is_continuous:
         low, high = safe.ends(tightened(law), law._real)
-        return jnp.any(has_atom(law) & (low < high)) if has_atom(law) is not None else jnp.array(False)
+        return jnp.any(is_atomic(law) & (low < high))
     u = TailProbability.from_logits(
         leading(jnp.linspace(-8, 8, 2048, dtype=law._real), np.empty(law.batch_shape))
     )

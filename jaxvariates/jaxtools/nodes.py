@@ -1,7 +1,7 @@
 """Immutable pytrees whose arrays have batch axes followed by event axes.
 
 `vmap` and `scan` stack a node by putting a new axis in front of every leaf, but broadcasting lines leaves up
-from the back. So a node whose fields have batches of unequal rank records those ranks, and `aligned` uses them.
+from the back. So a node whose fields have batches of unequal rank records those ranks for `aligned`.
 """
 
 import inspect
@@ -120,9 +120,9 @@ def freeze(node: NodeT) -> NodeT:
 
 
 def _fields_with_ranks(node: Node) -> list[tuple[Any, int]]:
-    """Each array or node directly within this one, and its batch's rank. A shared scalar's may be negative."""
+    """Each array or node directly within this one, and its batch's rank, which may be negative."""
     return [
-        (x, (len(x.batch_shape) if _is_node(x) else np.ndim(x)) - node._event_rank(name))
+        (x, (len(x.batch_shape) if isinstance(x, Node) else np.ndim(x)) - node._event_rank(name))
         for name, value in leaf_fields(node).items()
         for x in ([value] if isinstance(value, np.ndarray) else jax.tree.leaves(value, is_leaf=_is_node))
         if not _is_node(x) or jax.tree.leaves(x)

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.autodiff import with_derivative_of
 from jaxvariates.jaxtools.control import while_loop
-from jaxvariates.jaxtools.dtypes import by_width, eps, huge
+from jaxvariates.jaxtools.dtypes import by_width, eps, huge, tiny
 from jaxvariates.numerics import roots
 from jaxvariates.numerics.elementary import exp, masked_log
 from jaxvariates.numerics.quadrature import gauss_legendre
@@ -99,38 +99,29 @@ def _last_usable(is_usable: Array, values: Array, depths: Array) -> tuple[Array,
     return jnp.maximum(last, 0), last < len(values) - 1
 
 
-def _summed(measure: Measure, function: Integrand, mesh: Array, unit: float) -> tuple[Mean, Array]:
-    """The mean, and each cell's error as a share of the integrand's size."""
-    low, high, rungs = mesh[:-1], mesh[1:], measure.ladder.size
-    edges = jnp.append(measure.ladder, mesh)
-    log_cdf, log_sf = measure.tails(edges)
-    depths = -jnp.stack([log_cdf[: rungs // 2], log_sf[rungs // 2 : rungs]])
-    log_cdf, log_sf = log_cdf[rungs:], log_sf[rungs:]
-    between = jnp.where(log_sf[:-1] < log_cdf[:-1], -jnp.diff(exp(log_sf)), jnp.diff(exp(log_cdf)))
+class _Cells(NamedTuple):
+    """Masses, and for each of the integrand's values, terms of the mean. An atom is at a cell's upper end."""
 
-    # The ladder and the nodes share one call, since the integrand may be slow to compile.
-    x, weights = _nodes(low, high, measure.is_integer)
-    points = jnp.append(measure.ladder, x)
-    log_density = measure.log_density(points)
-    values = function(points, jnp.where(jnp.isfinite(log_density), log_density, 0), measure.is_discrete)
-    on_ladder, values = values[:, :rungs].reshape(len(values), 2, -1), values[:, rungs:].reshape(-1, *x.shape)
-    log_density, beyond = log_density[rungs:].reshape(x.shape), exp(-depths)
+    masses: Array
+    terms: Array
+    errors: Array
+    atoms: Array
+    atom_terms: Array
 
-    atoms, atom_terms = jnp.zeros_like(low), jnp.zeros_like(values[:, 0])
-    if measure.log_atom is not None:
-        log_atom = measure.log_atom(edges)
-        beyond = beyond.at[0].add(-exp(log_atom[: rungs // 2]))
-        atoms = jnp.where(high > low, exp(log_atom[rungs + 1 :]), 0)
-        atom_terms = product(atoms, function(high, jnp.where(atoms > 0, log_atom[rungs + 1 :], 0), True))
 
-    used = (x > low) & (x < high)
-    if not measure.is_discrete:  # A cell between two neighbouring floats has only its ends.
-        is_thin = ~jnp.any(used[_CHECK_NODES:], axis=0) & (atoms == 0) & (jnp.roll(atoms, 1) == 0)
-        used |= is_thin & jnp.all(jnp.isfinite(values), axis=0)
-    used &= jnp.isfinite(log_density) & (measure.is_integer or not measure.is_discrete)
-    top = lax.stop_gradient(jnp.max(jnp.where(used, log_density, -huge(x)), axis=0))
-    scale = lax.stop_gradient(jnp.maximum(jnp.max(weights, axis=0), jnp.finfo(x.dtype).tiny))
-    shares = weights / scale * exp(jnp.where(used, log_density - top, -jnp.inf))
+class _Rungs(NamedTuple):
+    """At each point of the ladder: minus the log of its tail, the mass beyond it, and the integrand."""
+
+    depths: Array
+    beyond: Array
+    values: Array
+
+
+def _by_both_rules(weights: Array, log_density: Array, values: Array) -> tuple[Array, Array, Array]:
+    """The integrand's mean in each cell by the check and by Gauss's rule, and the latter's log-mass."""
+    top = lax.stop_gradient(jnp.maximum(jnp.max(log_density, axis=0), -huge(weights)))
+    scale = lax.stop_gradient(jnp.maximum(jnp.max(weights, axis=0), tiny(weights)))
+    shares = weights / scale * exp(log_density - top)
 
     def by_rule(rule: slice) -> tuple[Array, Array]:
         total = jnp.sum(shares[rule], axis=0)
@@ -138,56 +129,92 @@ def _summed(measure: Measure, function: Integrand, mesh: Array, unit: float) -> 
         return jnp.sum(product(own, values[:, rule]), axis=1), total
 
     (rough, _), (fine, total) = by_rule(slice(_CHECK_NODES)), by_rule(slice(_CHECK_NODES, None))
-    estimate = lax.stop_gradient(exp(top + masked_log(scale * total)))
-    inner = jnp.where(high > low, between - atoms, 0)
-    # Nodes that miss their cell's mass say little. Rounding x moves the cdf by the density times a float's step.
-    noise = (
-        8
-        * eps(x)
-        * (jnp.abs(high) * exp(top) * (not measure.is_discrete) + exp(jnp.minimum(log_cdf, log_sf))[1:])
-    )
-    missed = jnp.abs(estimate - inner) > 0.1 * jnp.abs(inner) + noise
+    return rough, fine, lax.stop_gradient(top + masked_log(total) + masked_log(scale))
+
+
+def _evaluated(measure: Measure, function: Integrand, mesh: Array, unit: float) -> tuple[_Cells, _Rungs]:
+    """The ladder shares each call with the mesh or its nodes, since those may be slow to compile."""
+    low, high, count = mesh[:-1], mesh[1:], measure.ladder.size
+    edges = jnp.append(measure.ladder, mesh)
+    log_cdf, log_sf = measure.tails(edges)
+    depths = -jnp.stack([log_cdf[: count // 2], log_sf[count // 2 : count]])
+    cdf, sf, beyond = exp(log_cdf[count:]), exp(log_sf[count:]), exp(-depths)
+
+    x, weights = _nodes(low, high, measure.is_integer)
+    points = jnp.append(measure.ladder, x)
+    log_density = measure.log_density(points)
+    values = function(points, jnp.where(jnp.isfinite(log_density), log_density, 0), measure.is_discrete)
+    on_ladder, values = values[:, :count].reshape(len(values), 2, -1), values[:, count:].reshape(-1, *x.shape)
+    log_density = log_density[count:].reshape(x.shape)
+
+    atoms, atom_terms = jnp.zeros_like(low), jnp.zeros_like(values[:, 0])
+    if measure.log_atom is not None:
+        log_atom = measure.log_atom(edges)
+        beyond = beyond.at[0].add(-exp(log_atom[: count // 2]))
+        atoms = jnp.where(high > low, exp(log_atom[count + 1 :]), 0)
+        atom_terms = product(atoms, function(high, jnp.where(atoms > 0, log_atom[count + 1 :], 0), True))
+
+    used = (x > low) & (x < high)
+    if not measure.is_discrete:  # A cell between two neighbouring floats has only its ends.
+        is_thin = ~jnp.any(used[_CHECK_NODES:], axis=0) & (atoms == 0) & (jnp.roll(atoms, 1) == 0)
+        used |= is_thin & jnp.all(jnp.isfinite(values), axis=0)
+    used &= jnp.isfinite(log_density) & (measure.is_integer or not measure.is_discrete)
+    log_density = jnp.where(used, log_density, -jnp.inf)
+    rough, fine, log_estimate = _by_both_rules(weights, log_density, values)
+
+    masses = jnp.where(high > low, jnp.where(sf[:-1] < cdf[:-1], -jnp.diff(sf), jnp.diff(cdf)) - atoms, 0)
+    # Nodes that miss their cell's mass say little. But rounding x, and the cdf itself, may move that mass.
+    slope = 0 if measure.is_discrete else jnp.abs(high) * exp(jnp.max(log_density, axis=0))
+    noise = 8 * eps(x) * (slope + jnp.minimum(cdf, sf)[1:])
+    missed = jnp.abs(exp(log_estimate) - masses) > 0.1 * jnp.abs(masses) + noise
     spread = jnp.max(jnp.where(used, jnp.abs(values - fine[:, None]), 0), axis=1)
-    errors = jnp.abs(inner) * jnp.where(missed, unit + spread, jnp.abs(rough - fine))
-    inner = jnp.where(total > 0, inner, 0)
-    terms = jnp.where(jnp.isinf(fine), fine, inner * jnp.where(jnp.isinf(fine), 0, fine))
+    errors = jnp.abs(masses) * jnp.where(missed, unit + spread, jnp.abs(rough - fine))
+    masses = jnp.where(log_estimate > -jnp.inf, masses, 0)
+    terms = jnp.where(jnp.isinf(fine), fine, masses * jnp.where(jnp.isinf(fine), 0, fine))
+    cells = _Cells(masses, terms, lax.stop_gradient(errors), atoms, atom_terms)
+    return cells, _Rungs(depths, jnp.maximum(beyond, 0), on_ladder)
 
-    for_each_tail = lambda f, *axes: jax.vmap(jax.vmap(f), axes)  # noqa: E731
-    last, is_cut = for_each_tail(_last_usable, None, 0, None)(
-        measure.is_usable, *lax.stop_gradient((on_ladder, depths))
+
+def _for_each_tail(function: Callable, *axes: int | None) -> Callable:
+    """Map over the integrand's values, and then over the two tails."""
+    return jax.vmap(jax.vmap(function), axes)
+
+
+def _summed(measure: Measure, function: Integrand, mesh: Array, unit: float) -> tuple[Mean, Array]:
+    """The mean, and each cell's error as a share of the integrand's size."""
+    cells, rungs = _evaluated(measure, function, mesh, unit)
+    fixed = lax.stop_gradient(rungs)
+    last, is_cut = _for_each_tail(_last_usable, None, 0, None)(measure.is_usable, fixed.values, fixed.depths)
+    rest = _for_each_tail(functools.partial(remainder, unit=unit), None, 0, 0)(
+        rungs.depths, rungs.values, last
     )
-    rest = for_each_tail(functools.partial(remainder, unit=unit), None, 0, 0)(depths, on_ladder, last)
-    ends, beyond = (y[np.arange(2), last] for y in (measure.ladder, jnp.maximum(beyond, 0)))
-    within, reached = (
-        (low >= ends[:, :1]) & (high <= ends[:, 1:]),
-        (high >= ends[:, :1]) & (high <= ends[:, 1:]),
-    )
-    # Beyond a ladder that reaches its end, a logarithm is still infinite where its density is zero.
-    counts = jnp.where(high <= ends[:, :1], ~is_cut[:, :1], ~is_cut[:, 1:]) & (unit > 0)
-    terms = jnp.where(within | (counts & jnp.isinf(terms)), terms, 0)
-    terms += jnp.where(reached | (counts & jnp.isinf(atom_terms)), atom_terms, 0)
+    ends, beyond = (y[np.arange(2), last] for y in (measure.ladder, rungs.beyond))
     outer = jnp.where(rest.diverges, lax.stop_gradient(rest.mean) * jnp.inf, product(beyond, rest.mean))
-    mass = jnp.sum(jnp.where(within, inner, 0) + jnp.where(reached, atoms, 0), axis=1) + jnp.sum(
-        beyond, axis=1
-    )
 
-    value = product(1 / mass, jnp.sum(terms, axis=1) + jnp.sum(outer, axis=1))
-    size = lax.stop_gradient(
-        jnp.maximum(jnp.sum(jnp.abs(terms), axis=1) + jnp.sum(jnp.abs(outer), axis=1), unit)
-    )
-    shares = lax.stop_gradient(jnp.where(within & (errors > 0), errors / size[:, None], 0))
-    shares = jnp.where(jnp.isfinite(size[:, None]), jnp.minimum(shares, 1), 0)
+    low, high, first, final = mesh[:-1], mesh[1:], ends[:, :1], ends[:, 1:]
+    has_cell, has_atom = (low >= first) & (high <= final), (high >= first) & (high <= final)
+    # Beyond a ladder that is not cut, a logarithm is still infinite where its density is zero.
+    may_be_infinite = jnp.where(high <= first, ~is_cut[:, :1], ~is_cut[:, 1:]) & (unit > 0)
+    terms = jnp.where(has_cell | (may_be_infinite & jnp.isinf(cells.terms)), cells.terms, 0)
+    terms += jnp.where(has_atom | (may_be_infinite & jnp.isinf(cells.atom_terms)), cells.atom_terms, 0)
+    terms = jnp.concatenate([terms, outer], axis=1)
+    masses = jnp.where(has_cell, cells.masses, 0) + jnp.where(has_atom, cells.atoms, 0)
+    mass = jnp.sum(masses, axis=1) + jnp.sum(beyond, axis=1)
+    value = jnp.where(mass > 0, product(1 / mass, jnp.sum(terms, axis=1)), jnp.nan)
+
+    size = lax.stop_gradient(jnp.maximum(jnp.sum(jnp.abs(terms), axis=1), unit))
+    counts = has_cell & (cells.errors > 0) & jnp.isfinite(size[:, None])
+    shares = jnp.where(counts, jnp.minimum(cells.errors / size[:, None], 1), 0)
     # The cells' errors have either sign, so their squares add.
-    error = size * (jnp.linalg.norm(shares, axis=1) + jnp.abs(1 - mass)) + jnp.sum(
-        product(beyond, rest.error), axis=1
-    )
-    return Mean(jnp.where(mass > 0, value, jnp.nan), lax.stop_gradient(error), size), jnp.max(shares, axis=0)
+    error = size * (jnp.linalg.norm(shares, axis=1) + jnp.abs(1 - mass))
+    error += jnp.sum(product(beyond, rest.error), axis=1)
+    return Mean(value, lax.stop_gradient(error), size), jnp.max(shares, axis=0)
 
 
 def adaptive_mean(
     measure: Measure, fixed: Measure, function: Integrand, held: Integrand, unit: float
 ) -> Mean:
-    """`fixed` and `held` are the measure and the function with no derivatives. Errors below `unit` are absolute."""
+    """`fixed` and `held` are the measure and the function with no derivatives. No size is under `unit`."""
     real, median = fixed.ladder.dtype, fixed.ladder[0, 0]
     marks = jnp.sort(jnp.where(jnp.abs(measure.landmarks) < 0.25 * huge(real), measure.landmarks, median))
     still = lax.stop_gradient(marks)

@@ -69,7 +69,7 @@ def dirichlet_entropy(a: Array) -> Array:
 
 
 def _main_class(a: Array, b: Array, rest_a: Array, rest_b: Array) -> Array:
-    """The terms of a Dirichlet divergence for one class and for the totals, which are a + rest_a and b + rest_b."""
+    """A Dirichlet divergence's terms for one class, and for the totals a + rest_a and b + rest_b."""
 
     def curvature(t: Array) -> Array:
         x = a + t * rest_a

@@ -1,7 +1,7 @@
 """What a mean gains beyond the last point that floats can hold, from how its integrand grows.
 
 Against the depth t = -log(tail probability), the integrand is taken to be A + B exp(rate t). That covers a
-power of a heavy-tailed variate, and as the rate nears 0, a log-density. The mean is infinite from a rate of 1.
+power of a heavy-tailed variate, and near a rate of 0, a log-density. The mean is infinite from a rate of 1.
 """
 
 from typing import NamedTuple

@@ -43,7 +43,7 @@ def test_leaves_and_pickles_give_their_draws(name):
             laws.append(pickle.loads(records[f"{name}/pickle"].tobytes()))
             np.testing.assert_equal(stored.named_leaves(laws[1]), stored_leaves(records, name))
             laws.append(pickle.loads(pickle.dumps(laws[1])))
-        # A loader that does not compare shapes needs no older template, and the result can be brought up to date.
+        # A loader that does not compare shapes needs no older template.
         newest = jv.interop.with_format(other)
         laws.append(jax.tree.unflatten(jax.tree.structure(newest), stored_leaves(records, name).values()))
         laws.append(jv.interop.with_format(laws[-1]))

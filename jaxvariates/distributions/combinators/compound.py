@@ -219,5 +219,7 @@ class Compound(Fallible, Irregular, Distribution):
         if not (self.mixing._kind.is_integer or self.mixing.event_shape):
             return for_each(self, lambda law: moments_over_quantiles(law, law.mixing, Compound._given))
         mixture, _, covered = self._rules()
-        mean, variance = (fail_unless(covered, m, len(self.event_shape)) for m in mixture._moments())
+        mean, variance = (
+            fail_unless(covered, jnp.asarray(m), len(self.event_shape)) for m in mixture._moments()
+        )
         return mean, variance

@@ -65,7 +65,7 @@ def faults_of_inverse(law: Transformed) -> tuple[Array, Array, Array]:
     )
 
     def is_not_flat() -> Array:
-        """No inverse can undo a map that has saturated, as tanh does, from x to just past where it came back."""
+        """No inverse can undo a map that is flat, as tanh is, from x to just past where it came back."""
         end, step = jnp.where(jnp.isnan(back), x, back), _STEP * spread(x)
         beside = jnp.stack(
             [0.5 * x + 0.5 * end, end + jnp.clip(jnp.where(jnp.isnan(back), jnp.inf, end - x), -step, step)]

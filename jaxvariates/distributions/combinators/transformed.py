@@ -203,10 +203,12 @@ class Transformed(Fallible, Mapped):
         if not np.all(self._own_valid()):
             x, misses, turns = faults_of_inverse(self)
             if (point := failures.first_where(misses, x)) is None:
-                return f"with an inverse, forward must be monotone, but it has turned at {failures.first_where(turns, x)!s}."
+                point = failures.first_where(turns, x)
+                return f"with an inverse, forward must be monotone, but it has turned at {point!s}."
             y = self._forward(x)
             image, back = (failures.first_where(misses, z) for z in (y, self._backward(y)))
-            return f"inverse does not invert forward at {point!s}: forward gives {image!s}, and inverse takes that to {back!s}."
+            trip = f"forward gives {image!s}, and inverse takes that to {back!s}"
+            return f"inverse does not invert forward at {point!s}: {trip}."
         x = failures.trial_draws(self.base)
         y = self._forward(x)
         x = failures.first_where(jnp.any(has_failed(y), axis=tuple(range(-len(self.event_shape), 0))), x)

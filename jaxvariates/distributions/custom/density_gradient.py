@@ -14,7 +14,7 @@ from jaxvariates.jaxtools.autodiff import is_perturbed, push_forward, with_rule
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.meshes import placement
 
-_meshed = compiled(lambda source, center: MeshedDensity(source, center, source.has_table))
+_meshed = compiled(lambda source, center: MeshedDensity(source, center, source.has_table, 1))
 
 
 @jax.custom_batching.custom_vmap

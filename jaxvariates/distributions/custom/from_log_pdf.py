@@ -179,7 +179,7 @@ def checked_density(law: Density, owner: str) -> Density:
 
 @compiled
 def _with_sign_checked(pdf: Function, mesh: Mesh) -> tuple[Array, Array]:
-    """The mesh's status and mode. Its own search takes a negative density for 0, and so leaves edges in it."""
+    """The mesh's status and mode. It took a negative density for 0, and so has cells within one."""
     grid = peaks.scan_grid(
         jnp.clip(0 * mesh.edges[0], mesh.edges[0], mesh.edges[-1]), mesh.edges[0], mesh.edges[-1]
     )
@@ -255,7 +255,8 @@ def from_pdf(
 ) -> Distribution:
     """The distribution with this unnormalised density.
 
-    It works as `from_log_pdf` does. A negative value is an error, as is underflow or overflow where there is mass.
+    It works as `from_log_pdf` does. A negative value is an error, and so is underflow or overflow where
+    the density has mass.
 
     Args:
         pdf: A function of one number, written with `jax.numpy`.

@@ -119,7 +119,7 @@ class TabulatedPmf(Tabulated):
     def _refined(self, places: Array, is_sample: Array) -> tuple[Array, Array, Array, Array]:
         """The edges, each cell's mass and error, and whether a mere sample of places showed a feature.
 
-        A cell's error is what halving it changes, or what it misses at any of the `places`. A new edge takes the
+        A cell's error is what halving it changes, or what it misses at a place. A new edge takes the
         slot of one between two cells that hold nothing.
         """
 

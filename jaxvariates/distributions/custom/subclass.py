@@ -152,7 +152,7 @@ class _WithCdf(Fallible, Subclass, CdfLaw):
         return self._derived("sf", EVERY_UPPER_FUNCTION)
 
     def _cdf_falls(self) -> tuple[Array, Array]:
-        """Points of every size along a first axis, and those at which the cdf is below its value at the one before."""
+        """Points of every size along a first axis, and those at which the cdf has fallen."""
         law, sizes = jax.lax.stop_gradient(self), np.geomspace(1e-4, 1e6, probe_count(self.batch_shape, 128))
         x = leading(np.concatenate([-sizes[::-1], sizes]).astype(self._real), np.empty(self.batch_shape))
         low, high = safe.ends(law, self._real)

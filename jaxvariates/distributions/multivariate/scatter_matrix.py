@@ -56,7 +56,7 @@ class ScatterMatrix(Fallible, Distribution):
 
     _constraints = {"df": constraints.positive.but(safe=2**20), "scale_matrix": square_matrix}
     _kind = CONTINUOUS
-    _fails_in = ("log_prob",)
+    _fails_in: tuple[str, ...] = ("log_prob",)
     df: Array
     scale_matrix: Array
 
