@@ -15,7 +15,7 @@ from jaxvariates.numerics.tabulated_counts import TabulatedCounts
 from jaxvariates.numerics.tail_cells import TailCells
 from jaxvariates.numerics.tail_probability import TailProbability
 from tests.catalogue import CASES
-from tests.helpers import assert_same_draws, heavy, slow
+from tests.helpers import assert_same_draws, heavy, slow, with_overflow_on_top
 
 SOLVED = [
     "Gamma",
@@ -164,7 +164,8 @@ def with_and_without(call, monkeypatch):
 def test_a_table_changes_no_draw(name, precision, key, monkeypatch):
     case = CASES[name]
     points = list(zip(*case.arrays(precision), strict=True))
-    draw = lambda: [case.make(*p).sample(key, MANY, scheme="inversion") for p in points]
+    invert = jax.jit(lambda law: law.sample(key, MANY, scheme="inversion"))
+    draw = lambda: [with_overflow_on_top(invert(case.make(*p))) for p in points]
     u = np.asarray(jv.Uniform().sample(key, MANY, precision), float)
     for p, x, solved in zip(points, *map(np.asarray, with_and_without(draw, monkeypatch)), strict=True):
         steep = np.zeros(MANY, bool)
@@ -180,7 +181,9 @@ def test_a_table_changes_no_draw(name, precision, key, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("a", [1.1, 2.0])
 def test_counts_too_close_for_float32_to_tell_apart_agree_to_rounding(a, key, monkeypatch):
-    draw = lambda: np.asarray(jv.Zipf(a).sample(key, MANY, scheme="inversion"), float)
+    draw = lambda: with_overflow_on_top(
+        jax.jit(lambda d: d.sample(key, MANY, scheme="inversion"))(jv.Zipf(a))
+    ).astype(float)
     k, solved = with_and_without(draw, monkeypatch)
     rounding = 4 * np.finfo(np.float32).eps * (1 + np.log(solved)) * solved / (a - 1)
     assert np.all(np.abs(k - solved) <= np.ceil(rounding))

@@ -64,7 +64,8 @@ def test_short_rows_change_no_value(case, key):
     """Each is drawn with its longest axis last, and must equal rows that are too few for that."""
     columns = [np.resize(p, (3, *p.shape[1:])) if case.batched else p[0] for p in case.arrays(np.float32)]
     dist, shape = case.make(*columns), (3001,) if case.batched else (3001, 3)
-    assert_same_draws(dist.sample(key, shape)[2000:], dist.sample(key, (1001, *shape[1:]), offset=2000))
+    draw = lambda dist: (dist.sample(key, shape)[2000:], dist.sample(key, (1001, *shape[1:]), offset=2000))
+    assert_same_draws(*jax.jit(draw)(dist))
 
 
 @pytest.mark.parametrize("batch", [(), (95,), (91, 1), (91, 95)])
