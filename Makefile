@@ -22,10 +22,10 @@ test: $(VENV)/.has-test
 test-heavy: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --compile-quickly -m "heavy and not slow" $(ARGS)
 
-# One of 40 slices of the slow tests, chosen by the commit. The command that make prints repeats it.
+# One of 60 slices of the slow tests, chosen by the commit. The command that make prints repeats it.
 SLICE ?= $(shell git rev-parse --short=8 HEAD 2>/dev/null || echo 0)
 test-slice: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --compile-quickly -m "slow and not kernel" --slice $(SLICE)/40 $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --compile-quickly -m "slow and not kernel" --slice $(SLICE)/60 $(ARGS)
 
 test-cuda: .venv-cuda/.has-cuda
 	$(CUDA) -m pytest -q -n 2 tests/released

@@ -57,6 +57,8 @@ LEFT_OUT = {
 @jax.jit
 def _tally(x, cuts):
     """Counts at or under each cut, and how often neighbours at three lags share a side of the median."""
+    if jnp.issubdtype(x.dtype, jnp.integer):  # A count that overflowed has failed, and lies above every cut.
+        x = jnp.where(x == jnp.iinfo(x.dtype).min, jnp.iinfo(x.dtype).max, x)
     counts = jax.lax.map(lambda cut: jnp.sum(x <= cut), cuts)
     side = x <= cuts[len(cuts) // 2]
     return (

@@ -226,7 +226,7 @@ def adaptive_mean(
     mesh = jnp.pad(jnp.sort(mesh), (0, _ROUNDS * _SPLITS), mode="edge")
 
     def split(state: tuple) -> tuple:
-        number, _, mesh, _, _ = state
+        number, _, mesh, _, before, _ = state
         mean, errors = _summed(fixed, held, mesh, unit)
         worst = lax.top_k(errors.astype(jnp.float32), _SPLITS)[1]
         low, high = mesh[worst], mesh[worst + 1]
@@ -237,11 +237,14 @@ def adaptive_mean(
             is_wide & (low != 0) & (high != 0), roots.midpoint(low, high), 0.5 * low + 0.5 * high
         )
         finer = jnp.sort(mesh.at[-_SPLITS:].set(jnp.round(middles) if fixed.is_integer else middles))
-        return number + 1, mesh, finer, mean, jnp.linalg.norm(errors) > by_width(real, *_GOAL)
+        # Beyond float32's goal, an error that no longer falls is the noise of a numerical law.
+        error = jnp.linalg.norm(errors)
+        goes_on = (error > _GOAL[0]) | (error > by_width(real, *_GOAL)) & (error < 0.9 * before)
+        return number + 1, mesh, finer, mean, error, goes_on
 
     count = len(jax.eval_shape(lambda: held(mesh[:1], mesh[:1], fixed.is_discrete)))
-    start = jnp.int32(0), mesh, mesh, Mean(*jnp.zeros((3, count), real)), jnp.array(True)
-    _, mesh, _, mean, _ = while_loop(lambda state: (state[0] <= _ROUNDS) & state[4], split, start)
+    start = jnp.int32(0), mesh, mesh, Mean(*jnp.zeros((3, count), real)), jnp.ones((), real), jnp.array(True)
+    _, mesh, _, mean, _, _ = while_loop(lambda state: (state[0] <= _ROUNDS) & state[5], split, start)
     if marks.size and not fixed.is_integer:
         # The mesh follows the landmarks as they move, so that none crosses into a cell.
         mesh, ladder = (x + jnp.interp(x, still, marks - still) for x in (mesh, fixed.ladder))

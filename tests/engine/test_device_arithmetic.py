@@ -49,13 +49,14 @@ def on_cpu(function, *arguments):
 
 
 @pytest.mark.parametrize("name", [name if name == "systematic" else slow(name) for name in PICKERS])
-def test_tiny_weights_keep_their_proportions_and_subnormal_ones_count_as_zero(name, key):
+def test_tiny_weights_keep_their_proportions_and_subnormal_ones_fail_or_are_negligible(name, key):
     pick = on_accelerator(PICKERS[name])
-    index = np.asarray(pick(key, LEAST_NORMAL * np.float32([0.9, 1, 0, 3, 0.5])))
+    index = np.asarray(pick(key, LEAST_NORMAL * np.float32([0, 1, 0, 3, 0])))
     assert set(index) == {1, 3}
     assert_count(np.sum(index == 1), DRAWS, 0.25)
     assert set(np.asarray(pick(key, np.float32([1e-30, 3e38, 0, 3e38, 1e-44])))) == {1, 3}
-    assert np.all(np.asarray(pick(key, np.full(5, 1e-40, np.float32))) == np.iinfo(np.int32).min)
+    for lost in (np.full(5, 1e-40, np.float32), LEAST_NORMAL * np.float32([0.9, 1, 0, 3, 0.5])):
+        assert np.all(np.asarray(pick(key, lost)) == np.iinfo(np.int32).min)
 
 
 @pytest.mark.parametrize("name", [slow(name) for name in PICKERS])

@@ -135,8 +135,10 @@ def set_up_complaint(law: Density, owner: str) -> str | None:
                 "it has too many narrow features to follow. Raise `resolution`, or give a narrower `support`."
             )
         case Status.NEGATIVE:
+            noun = "intensity" if owner == "PoissonProcess" else "density"
             return (
-                f"the density is negative at x = {law._mesh.mode:.6g}. Give its `support`, or clip it at 0."
+                f"the {noun} must be at least 0, but is negative at x = {law._mesh.mode:.6g}. Clip it at 0, "
+                "or leave that point out of its range."
             )
         case Status.OUT_OF_RANGE:
             x = law._mesh.mode

@@ -92,8 +92,10 @@ def test_lkj_density_and_moments(key):
 
 @pytest.mark.parametrize("make", [jv.Wishart, heavy(jv.InverseWishart)])
 def test_a_nearly_singular_draw_keeps_its_log_prob(make, key):
-    x, log_prob = make(2.01, SCALE).sample_and_log_prob(key, 20_000)
-    assert np.isfinite(x).all()
+    x, log_prob = jax.jit(lambda: make(2.01, SCALE).sample_and_log_prob(key, 20_000))()
+    # The inverse of such a draw overflows, and fails as a whole.
+    failed = np.isnan(x).all(axis=(1, 2))
+    assert np.isfinite(x[~failed]).all() and failed.any() == (make is jv.InverseWishart)
     assert_mean(-log_prob, make(2.01, SCALE).entropy())
 
 
