@@ -4,6 +4,7 @@ from jax import Array
 
 from jaxvariates.algorithms.alias import build_buckets, draw_bucket
 from jaxvariates.algorithms.alias_groups import deal
+from jaxvariates.core.constraints import some_positive
 from jaxvariates.core.safe import lacks
 from jaxvariates.distributions.discrete.table import Table
 from jaxvariates.engine.stream import Stream
@@ -30,7 +31,7 @@ class AliasTable(Table):
 
         # Fused with a padding, the long arithmetic would not vectorise.
         cumulative, usable = materialize(lambda: cumulative_shares(weights))
-        self.valid = valid & usable
+        self.valid = valid & usable & some_positive(weights, "weights").holds
 
         kept, self.aliases = build_buckets(cumulative)
         self.kept = kept  # After the aliases: stored checkpoints fix the order of the leaves.

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jax import Array
 
 from jaxvariates.algorithms.cutpoint import find_cutpoints, look_up
+from jaxvariates.core.constraints import some_positive
 from jaxvariates.distributions.discrete.table import Table
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.compiled import compiled, like_rows
@@ -19,7 +20,8 @@ class CutpointTable(Table):
     """`cutpoints[j]` is the smallest k with F(k) > j / m. Without them, draws search."""
 
     def __init__(self, weights: Array, m: int | None) -> None:
-        self.cumulative, self.valid = cumulative_shares(weights)
+        self.cumulative, valid = cumulative_shares(weights)
+        self.valid = valid & some_positive(weights, "weights").holds
         self.size = weights.shape[-1]
         self.cutpoints = None if m is None else find_cutpoints(self.cumulative, m)
 

@@ -26,7 +26,7 @@ def check_weights(weights: Any, owner: str) -> Array:
         weights, constraints.weights, constraints.common_real(weights), owner, "weights"
     )
     if holds_if_known(lambda x: constraints.some_positive(x, "weights").holds, weights) is False:
-        raise ValueError(f"{owner}: weights must not be all zero.")
+        raise ValueError(f"{owner}: weights must not be all zero, or so small that some are subnormal.")
     return weights
 
 
