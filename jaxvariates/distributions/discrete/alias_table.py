@@ -24,14 +24,15 @@ class AliasTable(Table):
     def __init__(self, weights: Array) -> None:
         self.size = weights.shape[-1]
         self.groups = None
-        valid: Array | bool = True
+        valid = some_positive(weights, "weights").holds
         if self.size > GROUP_ABOVE:
-            units, valid = in_units(weights)
+            units, has_units = in_units(weights)
+            valid &= has_units
             self.groups, weights = deal(units)
 
         # Fused with a padding, the long arithmetic would not vectorise.
         cumulative, usable = materialize(lambda: cumulative_shares(weights))
-        self.valid = valid & usable & some_positive(weights, "weights").holds
+        self.valid = valid & usable
 
         kept, self.aliases = build_buckets(cumulative)
         self.kept = kept  # After the aliases: stored checkpoints fix the order of the leaves.
