@@ -141,9 +141,8 @@ def _cause(dist: Distribution, function: str, call: str) -> str:
 def check_result(dist: Distribution, result: Array, function: str, argument: Real = 0.0) -> Array:
     if is_traced((result, argument)) or not (is_float(result) or is_subtype(result.dtype, jnp.signedinteger)):
         return result
-    may_fail = any(function in part._fails_in for part in _fallible_parts(dist)) or resolution.is_coarse(
-        dist, function
-    )
+    may_fail = any(function in part._fails_in for part in _fallible_parts(dist))
+    may_fail |= resolution.is_coarse(dist, function)
     is_narrowed = is_integer(result) and result.dtype != count_dtype()
     may_overflow = function in ("sample", "quantile", "isf") and (is_narrowed or safe.may_overflow(dist))
     if not (may_fail or may_overflow):
@@ -155,12 +154,8 @@ def check_result(dist: Distribution, result: Array, function: str, argument: Rea
         return result
     place = "x" if dist.event_shape else first_where(has_failed(result), argument)
     call = "sample" if function == "sample" else f"{function}({place!s})"
-    if (
-        may_overflow
-        and not known_cause(dist, function)
-        and all_valid(dist)
-        and not (least_tail(dist) and function != "sample")
-    ):
+    has_other_cause = known_cause(dist, function) or (function != "sample" and least_tail(dist))
+    if may_overflow and not has_other_cause and all_valid(dist):
         raise ValueError(_overflow(dist, call, result.dtype))
     if may_fail:
         raise ValueError(_cause(dist, function, call))

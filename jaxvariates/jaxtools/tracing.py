@@ -41,6 +41,17 @@ def numpy_promotion(function: Callable) -> Callable:
     return call
 
 
+def allowing_infinities(function: Callable) -> Callable:
+    """For a set-up, whose tables hold infinities that `jax.debug_infs` would take for faults."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        with jax.debug_infs(False):
+            return function(*arguments)
+
+    return call
+
+
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

@@ -81,8 +81,9 @@ class Transformed(Fallible, Mapped):
         return UNKNOWN if self.inverse is None else self.base._kind.as_dtype(self._dtype)
 
     def _forward(self, x: Array) -> Array:
-        failed = jnp.any(has_failed(x), axis=tuple(range(-len(self.base.event_shape), 0)))
-        return fail_unless(~failed, convert(self.forward(x), self._dtype), len(self.event_shape))
+        return fail_unless(
+            ~_any_failed(x, self.base), convert(self.forward(x), self._dtype), len(self.event_shape)
+        )
 
     def _backward(self, y: Array) -> Array:
         if self.inverse is None:
@@ -112,15 +113,11 @@ class Transformed(Fallible, Mapped):
         if not self.event_shape:
             return super()._log_prob(y)
         # An inverse that has passed its check is not finite only outside the range of `forward`.
-        fixed, axes = jax.lax.stop_gradient(self), tuple(range(-len(self.event_shape), 0))
+        fixed = jax.lax.stop_gradient(self)
         x = fixed._backward(jax.lax.stop_gradient(y))
-        outside = jnp.any(~jnp.isfinite(x), axis=tuple(range(-len(self.base.event_shape), 0))) & ~jnp.any(
-            jnp.isnan(y), axis=axes
-        )
-        harmless = fixed._forward(fixed._typical())
-        return jnp.where(
-            outside, -jnp.inf, super()._log_prob(jnp.where(trailing(outside, len(axes)), harmless, y))
-        )
+        outside = _any_failed(fail_unless(jnp.isfinite(x), x), self.base) & ~_any_failed(y, self)
+        harmless = jnp.where(trailing(outside, len(self.event_shape)), fixed._forward(fixed._typical()), y)
+        return jnp.where(outside, -jnp.inf, super()._log_prob(harmless))
 
     def _typical(self) -> Array:
         """Some point inside the base's support."""
@@ -211,12 +208,10 @@ class Transformed(Fallible, Mapped):
             return f"inverse does not invert forward at {point!s}: {trip}."
         x = failures.trial_draws(self.base)
         y = self._forward(x)
-        x = failures.first_where(jnp.any(has_failed(y), axis=tuple(range(-len(self.event_shape), 0))), x)
+        x = failures.first_where(_any_failed(y, self) & ~_any_failed(x, self.base), x)
         if x is not None or self.inverse is None:
             return None if x is None else f"forward returned NaN at {x}, in the support of {self.base._name}."
-        y = failures.first_where(
-            jnp.any(jnp.isnan(self._backward(y)), axis=tuple(range(-len(self.base.event_shape), 0))), y
-        )
+        y = failures.first_where(_any_failed(self._backward(y), self.base) & ~_any_failed(y, self), y)
         return None if y is None else f"inverse returned NaN at {y}, which forward gives."
 
     def _support(self) -> Pair:
@@ -257,6 +252,10 @@ class Transformed(Fallible, Mapped):
             self,
             lambda law: unless_rounded_away(law, *moments_over_quantiles(law, law.base, Transformed._image)),
         )
+
+
+def _any_failed(x: Array, law: Distribution) -> Array:
+    return jnp.any(has_failed(x), axis=tuple(range(-len(law.event_shape), 0)))
 
 
 def _marginals(law: Distribution) -> Any:

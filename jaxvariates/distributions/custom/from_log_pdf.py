@@ -7,7 +7,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -25,7 +24,7 @@ from jaxvariates.distributions.custom.inverted_density import InvertedDensity
 from jaxvariates.jaxtools.arrays import Nested
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.nodes import with_fields
-from jaxvariates.jaxtools.tracing import concrete, is_traced, numpy_promotion
+from jaxvariates.jaxtools.tracing import allowing_infinities, concrete, is_traced, numpy_promotion
 from jaxvariates.numerics.elementary import masked_log
 
 # A concrete set-up whose mesh is full tries again with more room, up to this resolution.
@@ -71,7 +70,7 @@ def _needs_more_room(law: Density) -> bool:
     return len(np.unique(edges)) > 0.7 * len(edges)
 
 
-@jax.debug_infs(False)
+@allowing_infinities
 def set_up_density(kind: type, source: Source, center: Array, resolution: int) -> Any:
     """A table's mesh starts from its knots. The smaller plain mesh is kept if it is seen to agree."""
     law = _build(kind, source, center, source.has_table, resolution)
@@ -199,7 +198,9 @@ def _with_sign_checked(pdf: Function, mesh: Mesh) -> tuple[Array, Array]:
 def unchecked_from_pdf(pdf: Callable, *settings: Any) -> Density:
     if not callable(pdf):
         raise TypeError(f"pdf must be a function, but got {pdf!r}.")
-    law = _unchecked_density("from_pdf", partial(_log_of, pdf), *settings)
+    log_pdf = partial(_log_of, pdf)  # Unlike a closure, this can be pickled.
+    vars(log_pdf)["__name__"] = "log_pdf"
+    law = _unchecked_density("from_pdf", log_pdf, *settings)
     status, mode = _with_sign_checked(*lax.stop_gradient((Function.scalar(pdf, "pdf", law._real), law._mesh)))
     return with_fields(law, _mesh=law._mesh._replace(status=status, mode=mode))
 

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -35,7 +34,7 @@ from jaxvariates.jaxtools.control import cond, while_loop
 from jaxvariates.jaxtools.dtypes import by_width, count_dtype, eps, real_dtype, saturate
 from jaxvariates.jaxtools.groups import Positions, gather
 from jaxvariates.jaxtools.nodes import freeze, with_fields
-from jaxvariates.jaxtools.tracing import concrete, numpy_promotion
+from jaxvariates.jaxtools.tracing import allowing_infinities, concrete, numpy_promotion
 from jaxvariates.numerics import roots
 from jaxvariates.numerics.cells import cell_at, cell_of, normalised, tail_masses
 from jaxvariates.numerics.elementary import exp, log, masked_log
@@ -287,10 +286,9 @@ class TabulatedPmf(Tabulated):
 
 
 _differentiable_sums = precomputed(TabulatedPmf._summed)
-_set_up = compiled(lambda *arguments: TabulatedPmf(*arguments), static=(3,))
+_set_up = allowing_infinities(compiled(lambda *arguments: TabulatedPmf(*arguments), static=(3,)))
 
 
-@jax.debug_infs(False)
 def from_log_pmf(log_pmf: Callable, support: tuple[ArrayLike, ArrayLike] = (0, math.inf)) -> Distribution:
     """The distribution of integers with this unnormalised log mass.
 
