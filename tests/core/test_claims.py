@@ -67,7 +67,7 @@ def test_is_refused(call, message):
 @pytest.mark.parametrize(
     ("base", "forward", "inverse"),
     [
-        (jv.Normal(np.float32([0, 9, -40]), 3), jnp.tanh, jnp.arctanh),
+        (jv.Normal(np.float32([0, 9, -40]), 3), lambda x: 2 * jnp.tanh(x), lambda y: jnp.arctanh(y / 2)),
         (jv.Normal(0, 5), jax.nn.softplus, lambda y: jnp.log(jnp.exp(y) - 1)),
         heavy(jv.Normal(), lambda x: x + 1e6, lambda y: y - 1e6),
         heavy(
@@ -76,7 +76,7 @@ def test_is_refused(call, message):
             lambda y: jax.scipy.special.logit((y - 0.1) / 0.7),
         ),
         slow(jv.Poisson(3), lambda k: k * k, jnp.sqrt),
-        slow(jv.Cauchy(), jnp.exp, jnp.log),
+        slow(jv.Cauchy(), lambda x: jnp.exp(-x), lambda y: -jnp.log(y)),
         slow(jv.Uniform(np.float32([-2, 1]), np.float32([-1, 2])), lambda x: 1 / x, lambda y: 1 / y),
     ],
 )

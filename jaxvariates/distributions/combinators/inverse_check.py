@@ -13,11 +13,13 @@ from jaxvariates.core import safe
 from jaxvariates.core.derivatives import UnsupportedError
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.failures import probe_count
+from jaxvariates.core.function import Function
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Shape, leading
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import convert, eps
 from jaxvariates.jaxtools.nodes import with_fields
+from jaxvariates.jaxtools.steps import all_steps
 from jaxvariates.numerics import normal
 
 if TYPE_CHECKING:
@@ -29,6 +31,19 @@ _REACH = 4.8
 _MISS = 1e-3, 1e-2
 # A map has saturated if a step of the first share of that spread moves it by under the second of its own.
 _STEP, _FLAT = 0.02, 1e-4
+_PAIRS = {((f,), (g,)) for f, g in [("exp", "log"), ("expm1", "log1p"), ("tanh", "atanh"), ("sinh", "asinh")]}
+
+
+def is_proved_inverse(forward: Function, inverse: Function) -> bool:
+    """Whether they are two of JAX's primitives that undo each other on the whole line, and need no check."""
+
+    def steps(function: Function) -> tuple[str, ...]:
+        jaxpr = function.program.jaxpr
+        if len(jaxpr.invars) != 1 or len(jaxpr.eqns) != 1 or jaxpr.outvars != jaxpr.eqns[0].outvars:
+            return ()
+        return tuple(x.primitive.name for x in all_steps(jaxpr) if x.primitive.name != "jit")
+
+    return (steps(forward), steps(inverse)) in _PAIRS
 
 
 def _points(base: Distribution, batch: Shape) -> tuple[Array, bool]:
@@ -77,5 +92,5 @@ def faults_of_inverse(law: Transformed) -> tuple[Array, Array, Array]:
     if not is_ordered:
         return points, misses, jnp.zeros_like(misses)
     rises = jnp.diff(y, axis=0, prepend=y[:1])
-    turns = (jnp.cumsum(rises > slack, axis=0) > 0) & (jnp.cumsum(rises < -slack, axis=0) > 0)
-    return points, misses, turns
+    is_rising = jnp.sum(jnp.sign(jnp.nan_to_num(rises)), axis=0) >= 0
+    return points, misses, jnp.where(is_rising, rises < -slack, rises > slack)

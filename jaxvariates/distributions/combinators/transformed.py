@@ -19,7 +19,7 @@ from jaxvariates.core.kind import UNKNOWN, Kind
 from jaxvariates.core.safe import inside_support, lacks
 from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.distributions.combinators.independent import Independent
-from jaxvariates.distributions.combinators.inverse_check import faults_of_inverse
+from jaxvariates.distributions.combinators.inverse_check import faults_of_inverse, is_proved_inverse
 from jaxvariates.distributions.combinators.mapped import Mapped
 from jaxvariates.distributions.continuous.normal import Normal
 from jaxvariates.distributions.multivariate.multivariate_normal import MultivariateNormal
@@ -95,7 +95,8 @@ class Transformed(Fallible, Mapped):
         ).astype(self._real)
 
     def _own_valid(self) -> Array:
-        if self.inverse is None or self.event_shape != self.base.event_shape:
+        is_claimed = self.inverse is not None and not is_proved_inverse(self.forward, self.inverse)
+        if not is_claimed or self.event_shape != self.base.event_shape:
             return super()._own_valid()
         _, misses, turns = faults_of_inverse(self)
         return ~jnp.any(misses | turns, axis=0)
