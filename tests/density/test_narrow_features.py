@@ -14,14 +14,16 @@ LINES = np.float32([431.7, 486.1, 589.0, 589.6, 656.3])
 
 
 def by_scan(x):
-    return jax.lax.scan(lambda total, at: (total + norm.pdf(x, at, 0.01), None), 0 * x, LINES)[0]
+    return jax.lax.scan(
+        lambda total, at: (total + norm.pdf(x, at, 0.01), None), 0 * x, LINES.astype(x.dtype)
+    )[0]
 
 
 @pytest.mark.parametrize(
     ("feature", "mass"),
     [
         pytest.param(lambda x: norm.pdf(x, 656.3, 0.01), 1, id="line"),
-        heavy(lambda x: jnp.sum(norm.pdf(x, LINES, 0.01)), 5, id="lines"),
+        heavy(lambda x: jnp.sum(norm.pdf(x, LINES.astype(x.dtype), 0.01)), 5, id="lines"),
         heavy(lambda x: -(jnp.abs(x - 656.3) < 2**-4).astype(x.dtype) / 300, -1 / 2400, id="dip"),
         slow(by_scan, 5, id="in a scan"),
         slow(
@@ -36,6 +38,12 @@ def by_scan(x):
 def test_a_feature_on_a_background(feature, mass, precision):
     law = jv.from_pdf(lambda x: 1 / 300 + feature(x), (400, 700))
     np.testing.assert_allclose(law.cdf(430.0), 0.1 / (1 + mass), rtol=5e-5)
+
+
+@pytest.mark.slow
+def test_a_peak_between_points_at_which_the_density_underflows():
+    law = jv.from_pdf(lambda x: jnp.exp(-x * x) + jnp.exp(-((x - 12345.0) ** 2) * 9))
+    np.testing.assert_allclose(law.sf(100.0), 0.25, rtol=1e-5)
 
 
 @pytest.mark.heavy

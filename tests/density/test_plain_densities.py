@@ -25,11 +25,6 @@ def product(a=0.0, b=0.0, rate=0.0, factor=1.0):
         (product(65.0, 60.0, factor=1e38), (0, 1), "underflows"),
         (product(600.0, 400.0), (0, 1), "underflows"),
         (product(24.0, rate=1.0), (0, math.inf), "overflows"),
-        slow(
-            lambda x: jnp.exp(-x * x) + jnp.exp(-((x - 12345.0) ** 2) * 9),
-            (-math.inf, math.inf),
-            "underflows",
-        ),
     ],
 )
 def test_mass_lost_to_the_range_of_floats_is_an_error(pdf, support, message):
