@@ -25,7 +25,7 @@ test-heavy: $(VENV)/.has-test
 # One of 60 slices of the slow tests, chosen by the commit. The command that make prints repeats it.
 SLICE ?= $(shell git rev-parse --short=8 HEAD 2>/dev/null || echo 0)
 test-slice: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2 --compile-quickly -m "slow and not kernel" --slice $(SLICE)/60 $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 -m "slow and not kernel" --slice $(SLICE)/60 $(ARGS)
 
 test-cuda: .venv-cuda/.has-cuda
 	$(CUDA) -m pytest -q -n 2 tests/released
