@@ -207,7 +207,8 @@ def unchecked_from_pdf(pdf: Callable, *settings: Any) -> Density:
 
 def _log_of(pdf: Callable, x: Array) -> Array:
     density = jnp.asarray(pdf(x), x.dtype)
-    return jnp.where(density < 0, jnp.nan, masked_log(density))
+    # Our float64 logarithm reads bits. As the library's own code, it is not taken for a jump of the user's.
+    return jnp.where(density < 0, jnp.nan, numpy_promotion(masked_log)(density))
 
 
 def from_log_pdf(
