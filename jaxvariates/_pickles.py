@@ -13,7 +13,7 @@ from jaxvariates.core.derivatives import UnsupportedError
 from jaxvariates.density import density_mesh, masses, poles
 from jaxvariates.distributions.custom.accept_reject import RejectionInfo
 from jaxvariates.distributions.discrete import categorical
-from jaxvariates.jaxtools.nodes import Node
+from jaxvariates.jaxtools.nodes import node_classes
 from jaxvariates.numerics.wide import Wide
 from jaxvariates.programs.program import Program
 
@@ -58,9 +58,6 @@ _FORMER_HOMES = {
 
 
 def _classes() -> dict[str, type]:
-    nodes = [Node]
-    for node in nodes:
-        nodes += node.__subclasses__()
     others = (
         Groups,
         UnsupportedError,
@@ -70,7 +67,7 @@ def _classes() -> dict[str, type]:
         poles.Caps,
         poles.PowerLaw,
     )
-    found: list[type] = [*nodes, *others, RejectionInfo, Wide]
+    found: list[type] = [*node_classes(), *others, RejectionInfo, Wide]
     # These have been renamed, or share their name with a later class.
     named = {
         "_Pieces": Envelope,

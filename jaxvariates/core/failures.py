@@ -57,6 +57,22 @@ class Fallible:
         return None
 
 
+class MustRise(Fallible):
+    """A mixin for a law that is invalid if a user's function falls.
+
+    The law's `_falls` gives points along a first axis, and those at which the function has fallen.
+    `_fall` is the message, with a field for the point.
+    """
+
+    def _own_valid(self: Any) -> Array:
+        return ~jnp.any(self._falls()[1], axis=0)
+
+    def _explain(self: Any) -> str | None:
+        points, has_fallen = self._falls()
+        point = first_where(has_fallen, points)
+        return None if point is None else self._fall.format(point)
+
+
 def _fallible_parts(dist: Distribution) -> list:
     return [part for part in parts_of(dist) if isinstance(part, Fallible)]
 
@@ -73,7 +89,7 @@ def _trial_shape(dist: Distribution) -> tuple[int, ...]:
 def trial_draws(dist: Distribution) -> Array:
     """Values in which to look for a cause: draws from a fixed key, and any quantiles far into both tails."""
     law = dist._sanitized()
-    draws = safe.variate(law, Stream.of(jnp.zeros(2, jnp.uint32)).replace(shape=_trial_shape(dist)))
+    draws = safe.variate(law, Stream.fixed().replace(shape=_trial_shape(dist)))
     try:
         quantiles = safe.quantile(law, trial_uniforms(law)).astype(draws.dtype)
     except UnsupportedError:
@@ -116,9 +132,8 @@ def _overflow(dist: Distribution, call: str, dtype: np.dtype) -> str:
     )
 
 
-def _cause(dist: Distribution, function: str, call: str) -> str:
-    if cause := known_cause(dist, function):
-        return cause
+def _likely_cause(dist: Distribution, function: str, call: str) -> str:
+    """What to say when no part finds itself at fault."""
     parts = [part for part in _fallible_parts(dist)[::-1] if function in part._fails_in]
     if not all_valid(dist):
         return f"{dist._name}: its leaves have changed to values that it cannot serve. Build {dist!r} again."
@@ -154,9 +169,10 @@ def check_result(dist: Distribution, result: Array, function: str, argument: Rea
         return result
     place = "x" if dist.event_shape else first_where(has_failed(result), argument)
     call = "sample" if function == "sample" else f"{function}({place!s})"
-    has_other_cause = known_cause(dist, function) or (function != "sample" and least_tail(dist))
+    cause = known_cause(dist, function)
+    has_other_cause = cause or (function != "sample" and least_tail(dist))
     if may_overflow and not has_other_cause and all_valid(dist):
         raise ValueError(_overflow(dist, call, result.dtype))
     if may_fail:
-        raise ValueError(_cause(dist, function, call))
+        raise ValueError(cause or _likely_cause(dist, function, call))
     return result

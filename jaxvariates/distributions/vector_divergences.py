@@ -18,8 +18,8 @@ from jaxvariates.distributions.multivariate.von_mises_fisher import VonMisesFish
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.dtypes import fail_unless
 from jaxvariates.jaxtools.nodes import with_fields
-from jaxvariates.numerics.covariance_root import definite_factor, diagonal_of, times_vector
-from jaxvariates.numerics.elementary import expm1_excess, log, log1p, log_ratio
+from jaxvariates.numerics.covariance_root import definite_factor, diagonal_of, log_determinant, times_vector
+from jaxvariates.numerics.elementary import expm1_excess, log1p, log_ratio
 from jaxvariates.numerics.gamma_information import gamma_divergence
 from jaxvariates.numerics.triangles import lower_inverse
 
@@ -63,8 +63,8 @@ def _between_low_ranks(
     squares = jnp.sum(ridge.square(jnp.concatenate([gap[None], factor.T, axes * jnp.sqrt(diagonal)])))
     t = log_ratio(diagonal, other)
     each = jnp.where(jnp.any(axes > 0, axis=0), -1 - t, expm1_excess(t) - ratio * leverage)
-    value = 0.5 * (squares + jnp.sum(each)) + jnp.sum(log(jnp.abs(diagonal_of(ridge.triangle))))
-    value -= jnp.sum(log(jnp.abs(diagonal_of(own.triangle))))
+    value = 0.5 * (squares + jnp.sum(each)) + log_determinant(ridge.triangle)
+    value -= log_determinant(own.triangle)
     return fail_unless(jnp.all((diagonal > 0) & (other > 0)), value)
 
 

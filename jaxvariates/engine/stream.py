@@ -49,6 +49,11 @@ class Stream:
     is_in_kernel: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
+    def fixed(cls) -> "Stream":
+        """The stream for trials and searches, whose results must not depend on the user's key."""
+        return cls.of(jnp.zeros(2, jnp.uint32))
+
+    @classmethod
     def of(cls, key: Array) -> "Stream":
         """Position 0 of a checked key's stream."""
         data = (key if key.dtype == np.uint32 else jax.random.key_data(key)).ravel()

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from flax import serialization
 
-from jaxvariates.jaxtools.nodes import Node, registrars
+from jaxvariates.jaxtools.nodes import Node, node_classes, registrars
 
 
 def _leaves_by_path(node: Node) -> dict[str, Any]:
@@ -27,8 +27,6 @@ def _register(cls: type) -> None:
 
 def register_with_flax() -> None:
     """Every class so far, and any that is defined later."""
-    classes = [Node]
-    for cls in classes:
-        classes += cls.__subclasses__()
+    for cls in node_classes():
         _register(cls)
     registrars.append(_register)

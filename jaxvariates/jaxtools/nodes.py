@@ -94,6 +94,14 @@ class Unbatched(FixedPrecision):
     _ranks: tuple[tuple[int, ...], ...]
 
 
+def node_classes() -> list[type]:
+    """`Node` and every subclass that is defined so far."""
+    classes: list[type] = [Node]
+    for cls in classes:
+        classes += cls.__subclasses__()
+    return classes
+
+
 def _is_node(value: Any) -> bool:
     return isinstance(value, Node)
 

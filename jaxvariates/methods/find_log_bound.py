@@ -51,7 +51,7 @@ def _along_quantiles(log_ratio: Callable[[Array], Array], target: Function, prop
 
 def _from_draws(log_ratio: Callable[[Array], Array], proposal: Distribution) -> Array:
     """The best of many proposals, improved by a random search that adapts its step."""
-    stream = Stream.of(jnp.zeros(2, jnp.uint32))
+    stream = Stream.fixed()
     draws = convert(safe.variate(proposal, stream.replace(shape=(2**14,))), proposal._real)
     values = log_ratio(draws)
     heights, index = lax.top_k(values, 8)

@@ -61,7 +61,7 @@ def _covers(dist: Distribution, proposal: Distribution) -> Array:
     """Judged by the ends, by draws from the target, and by the points where either law may change."""
     (low, high), (own_low, own_high) = (tightened(law._sanitized())._support() for law in (dist, proposal))
     p, q = dist._sanitized(), proposal._sanitized()
-    root = Stream.of(jnp.zeros(2, jnp.uint32))
+    root = Stream.fixed()
     trials = [safe.variate(p, root.replace(shape=(_PILOT_ROWS, *p.batch_shape)))]
     if not p.batch_shape + p.event_shape:
         points = jnp.sort(in_one_vector(landmarks(p), landmarks(q)))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxvariates.core import constraints, safe
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.entropy import by_quadrature, entropy_of
-from jaxvariates.core.irregular import has_atom
+from jaxvariates.core.irregular import has_atom, is_atomic
 from jaxvariates.core.kind import Kind, Traits
 from jaxvariates.core.origins import shifted
 from jaxvariates.core.parameters import check_parameters
@@ -144,10 +144,7 @@ class Affine(Mapped, Collapsible):
         if self.base._kind.is_continuous and (
             has_atom(self.base) is None or isinstance(self.base, WithLimits)
         ):
-            atomic = has_atom(self.base)
-            return entropy_of(self.base) - jnp.where(
-                False if atomic is None else atomic, 0, self._log_stretch(self.loc)
-            )
+            return entropy_of(self.base) - jnp.where(is_atomic(self.base), 0, self._log_stretch(self.loc))
         if self.event_shape:
             return fail_unless(
                 ~jnp.asarray(has_atom(self.base)), entropy_of(self.base) - self._log_stretch(self.loc)

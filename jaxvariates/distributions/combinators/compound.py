@@ -153,8 +153,8 @@ class Compound(Fallible, Irregular, Distribution):
         mixture = unchecked(Mixture, weights=jnp.moveaxis(weights, 0, -1), components=given._sanitized())
         return mixture, jnp.moveaxis(coarse, 0, -1), covered
 
-    def _checked(self, evaluate: Callable[[Mixture], Any]) -> Any:
-        mixture, coarse, covered = self._rules()
+    def _checked(self, evaluate: Callable[[Mixture], Any], rules: tuple[Mixture, Array, Array]) -> Any:
+        mixture, coarse, covered = rules
 
         def compare(fine: Array, rough: Array) -> Array:
             differs = jnp.abs(fine - rough) > _AGREEMENT
@@ -184,20 +184,21 @@ class Compound(Fallible, Irregular, Distribution):
         return jnp.asarray(True)
 
     def _log_atom(self, x: Array) -> Array:
-        return self._checked(lambda mixture: mixture._log_atom(x))
+        return self._checked(lambda mixture: mixture._log_atom(x), self._rules())
 
     def _log_prob(self, x: Array) -> Array:
-        value, mixture = self._checked(lambda mixture: safe.log_density(mixture, x)), self._rules()[0]
+        rules = self._rules()
+        value = self._checked(lambda mixture: safe.log_density(mixture, x), rules)
         if self.event_shape or self.mixing._kind.is_integer:
             return value
         # Both rules find nothing at a point that lies between the supports for two neighbouring values of j.
-        low, high = (jnp.atleast_1d(end) for end in mixture.components._support())
+        low, high = (jnp.atleast_1d(end) for end in rules[0].components._support())
         sides = (x[..., None] > high).astype(jnp.int32) - (x[..., None] < low)
         is_skipped = (jnp.max(sides, axis=-1) > 0) & (jnp.min(sides, axis=-1) < 0) & (value == -jnp.inf)
         return fail_unless(~(is_skipped & self._kind.is_continuous), value)
 
     def _log_tails(self, x: Array) -> Tails:
-        return self._checked(lambda mixture: safe.tails(mixture, x))
+        return self._checked(lambda mixture: safe.tails(mixture, x), self._rules())
 
     def _invert(self, u: TailProbability) -> Array:
         x = safe.quantile(self._rules()[0], u)

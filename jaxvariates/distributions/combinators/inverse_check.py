@@ -54,9 +54,7 @@ def _points(base: Distribution, batch: Shape) -> tuple[Array, bool]:
         return safe.inside_support(base, x, x.dtype), True
     count = probe_count(batch, 16, least=2)
     index = leading(jnp.arange(count, dtype=jnp.uint32), np.empty((1,) * len(batch)))
-    return safe.variate(
-        base, Stream.of(jnp.zeros(2, jnp.uint32)).replace(shape=(count, *batch), index=index)
-    ), False
+    return safe.variate(base, Stream.fixed().replace(shape=(count, *batch), index=index)), False
 
 
 def faults_of_inverse(law: Transformed) -> tuple[Array, Array, Array]:

@@ -202,20 +202,16 @@ class TabulatedPmf(Tabulated):
         shift, mode = lax.stop_gradient((self._shift, self._mode))
         return masked_log_density(self._source, k.astype(self._real), mode, shift + floor) - shift
 
-    def _rule(self, a: Array, b: Array) -> tuple[Array, Array]:
-        """Three points of a <= k < b and their weighted masses; exact for a quadratic."""
+    def _sum(self, a: Array, b: Array) -> Array:
+        """The mass of a <= k < b, from three of its points. It is exact for a quadratic."""
         last = jnp.maximum(b - a - 1, 0)
         span, half = last.astype(self._real), (last >> 1).astype(self._real)
         inner = jnp.where(last > 1, (span * span - 1) / 6 * (span / jnp.maximum(half * (span - half), 1)), 0)
         outer = jnp.where(last > 0, 0.5 * (span + 1) - inner * half / jnp.maximum(span, 1), 0)
         weights = jnp.where(b > a, jnp.stack([span + 1 - inner - outer, inner, outer]), 0)
         points = jnp.stack([a, a + (last >> 1), a + last])
-        return points, weights * exp(
-            jnp.where(b > a, self._log_weight(points, by_width(span, *_NEGLIGIBLE_LOG_MASS)), -jnp.inf)
-        )
-
-    def _sum(self, a: Array, b: Array) -> Array:
-        return jnp.sum(self._rule(a, b)[1], axis=0)
+        log_masses = self._log_weight(points, by_width(span, *_NEGLIGIBLE_LOG_MASS))
+        return jnp.sum(weights * exp(jnp.where(b > a, log_masses, -jnp.inf)), axis=0)
 
     def _log_prob(self, k: Array) -> Array:
         return self._log_weight(k) - log(self._sums()[2])

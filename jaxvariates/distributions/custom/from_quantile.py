@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import DTypeLike
 
 from jaxvariates.core import failures, safe
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.failures import Fallible
+from jaxvariates.core.failures import MustRise
 from jaxvariates.core.function import Function, dtype_for
 from jaxvariates.core.kind import COUNTS, MIXED, Kind, Traits
 from jaxvariates.core.resolution import EVERY_UPPER_FUNCTION
@@ -19,7 +17,7 @@ from jaxvariates.distributions.custom.quantile_law import QuantileLaw
 from jaxvariates.jaxtools.dtypes import has_failed, is_integer
 
 
-class Inversion(Fallible, QuantileLaw):
+class Inversion(MustRise, QuantileLaw):
     """The law of quantile(U)."""
 
     _name = "from_quantile"
@@ -45,12 +43,10 @@ class Inversion(Fallible, QuantileLaw):
     def _functions(self) -> tuple[Callable, Callable | None]:
         return self.lower, self.upper
 
-    def _own_valid(self) -> Array:
-        return ~jnp.any(self._falls()[1], axis=0)
-
     def _explain(self) -> str | None:
-        if fall := self._explain_fall():
-            return fall
+        return super()._explain() or self._explain_nan()
+
+    def _explain_nan(self) -> str | None:
         u = failures.trial_uniforms(self)
         p = failures.first_where(has_failed(safe.quantile(self, u)), u.p)
         return None if p is None else f"the quantile function returned NaN for the probability {p:.6g}."
@@ -60,9 +56,7 @@ class UniformImage(Inversion):
     """The same, when only draws are wanted. They are right whether or not the function rises."""
 
     _own_valid = Distribution._own_valid
-
-    def _explain_fall(self) -> None:
-        return None
+    _explain = Inversion._explain_nan
 
 
 def from_quantile(quantile: Callable, *, isf: Callable | None = None) -> Distribution:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxvariates.core import safe
 from jaxvariates.core.continuity import has_steps, refuse_breaks
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.failures import first_where, probe_count
+from jaxvariates.core.failures import probe_count
 from jaxvariates.core.function import Function
 from jaxvariates.core.gaps import quantile_has_jump
 from jaxvariates.core.irregular import Irregular
@@ -38,6 +38,8 @@ def plain_quantile(quantile: Callable, isf: Callable | None, u: TailProbability)
 class QuantileLaw(Irregular, Distribution):
     """A law that has only a user's quantile. Its cdf comes from bisection, and its density from autodiff."""
 
+    _fall = "the quantile function must not decrease, but it has fallen at the probability {:.6g}."
+
     def _functions(self) -> tuple[Callable, Callable | None]:
         """The quantile, and the isf if there is one."""
         raise NotImplementedError
@@ -51,14 +53,6 @@ class QuantileLaw(Irregular, Distribution):
         x = convert(safe.quantile(law, u), self._real)
         slack = _ROUNDING * (jnp.abs(x[1:]) + jnp.abs(x[3 * count // 4] - x[count // 4]))
         return u.p[1:], x[1:] + slack < x[:-1]
-
-    def _explain_fall(self) -> str | None:
-        p = first_where(*self._falls()[::-1])
-        return (
-            None
-            if p is None
-            else f"the quantile function must not decrease, but it has fallen at the probability {p:.6g}."
-        )
 
     def _invert(self, u: TailProbability) -> Array:
         return convert(plain_quantile(*self._functions(), u), self._dtype)

@@ -17,7 +17,7 @@ from jax import Array
 from jaxvariates.core import marks, safe
 from jaxvariates.core.continuity import has_steps, refuse_jumps_of_sampler
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.failures import Fallible, first_where, probe_count
+from jaxvariates.core.failures import MustRise, probe_count
 from jaxvariates.core.function import Function
 from jaxvariates.core.irregular import Irregular
 from jaxvariates.core.kind import CONTINUOUS, COUNTS, UNKNOWN, Kind, Traits
@@ -125,16 +125,12 @@ class Subclass(Irregular, Distribution):
         return self._guard(value) if function == "moments" and by_quadrature else value
 
 
-class _WithQuantile(Fallible, Subclass, QuantileLaw):
+class _WithQuantile(MustRise, Subclass, QuantileLaw):
     _usual_failure = "one of its methods returned NaN"
-    _explain = QuantileLaw._explain_fall
 
     @property
     def _coarse_in(self) -> tuple[str, ...]:
         return self._derived("isf", EVERY_UPPER_FUNCTION)
-
-    def _own_valid(self) -> Array:
-        return ~jnp.any(self._falls()[1], axis=0)
 
     @property
     def _kind(self) -> Kind:
@@ -144,31 +140,21 @@ class _WithQuantile(Fallible, Subclass, QuantileLaw):
         return self.law.quantile, self.law.isf if _defines(self.law, "isf") else None
 
 
-class _WithCdf(Fallible, Subclass, CdfLaw):
+class _WithCdf(MustRise, Subclass, CdfLaw):
     _usual_failure = "one of its methods returned NaN"
+    _fall = "cdf must not decrease, but it has fallen at x = {:.6g}. Check `support`."
 
     @property
     def _coarse_in(self) -> tuple[str, ...]:
         return self._derived("sf", EVERY_UPPER_FUNCTION)
 
-    def _cdf_falls(self) -> tuple[Array, Array]:
+    def _falls(self) -> tuple[Array, Array]:
         """Points of every size along a first axis, and those at which the cdf has fallen."""
         law, sizes = jax.lax.stop_gradient(self), np.geomspace(1e-4, 1e6, probe_count(self.batch_shape, 128))
         x = leading(np.concatenate([-sizes[::-1], sizes]).astype(self._real), np.empty(self.batch_shape))
         low, high = safe.ends(law, self._real)
         x = jnp.clip(x, neighbour(low, 1), neighbour(high, -1))
         return x[1:], jnp.diff(law._cdf(x), axis=0) < -CDF_ROUNDING
-
-    def _own_valid(self) -> Array:
-        return ~jnp.any(self._cdf_falls()[1], axis=0)
-
-    def _explain(self) -> str | None:
-        x = first_where(*self._cdf_falls()[::-1])
-        return (
-            None
-            if x is None
-            else f"cdf must not decrease, but it has fallen at x = {x:.6g}. Check `support`."
-        )
 
     def _cdf(self, x: Array) -> Array:
         return self.law.cdf(x)
@@ -190,7 +176,7 @@ class _WithBoth(_WithCdf, _WithQuantile):
     """It never counts as integer-valued: its cdf is given floats, and `Truncated` makes floats of it."""
 
     _kind, _invert = Subclass._kind, QuantileLaw._invert
-    _own_valid, _explain = _WithQuantile._own_valid, QuantileLaw._explain_fall
+    _falls, _fall = QuantileLaw._falls, QuantileLaw._fall
 
     @property
     def _coarse_in(self) -> tuple[str, ...]:

@@ -44,10 +44,6 @@ _SCRAMBLES, _POINTS_A_DIMENSION, _MOST_POINTS = 8, 128, 2048
 _MOST_ERROR = 0.05
 
 
-def _fixed_stream() -> Stream:
-    return Stream.of(jnp.zeros(2, jnp.uint32))
-
-
 class NormalInABox(Fallible, Distribution):
     """What `Truncated` gives for a `MultivariateNormal`: exact independent draws, by minimax tilting."""
 
@@ -95,7 +91,7 @@ class NormalInABox(Fallible, Distribution):
     def _prospects(self) -> tuple[Tilt, Array, Array]:
         """The tilt, whether the precision can serve it, and an estimate of the acceptance rate."""
         tilt, size = self._tilt(), self.event_shape[0]
-        pilot = _fixed_stream().replace(shape=(size, min(4 * size, _MOST_PILOTS))).uniform(self._real)
+        pilot = Stream.fixed().replace(shape=(size, min(4 * size, _MOST_PILOTS))).uniform(self._real)
         resolved = -jnp.sum(tilt.log_mass[1:]) * eps(tilt.low) < _MOST_ROUNDING
         return tilt, resolved, jnp.mean(exp(propose(tilt, pilot)[1]))
 
@@ -107,7 +103,7 @@ class NormalInABox(Fallible, Distribution):
         centre = lax.stop_gradient(tilt.point(tilt.shift + tilt.mean))
 
         def sums(_: None, number: Array) -> tuple[None, tuple]:
-            root = _fixed_stream().fold(number)
+            root = Stream.fixed().fold(number)
             sample = schemes.Sample(design, root, None, (points,))
             u = schemes.uniforms(sample, root.replace(shape=sample.shape), None, size, self._real)
             z, log_chance = propose(tilt, u)
