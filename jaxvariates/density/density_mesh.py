@@ -19,7 +19,7 @@ from jaxvariates.density import peaks
 from jaxvariates.density.features import Features, shown_only_by_sample
 from jaxvariates.density.poles import Caps, PowerLaw, find_caps
 from jaxvariates.density.survey import first_edges, lost_to_range, survey, undefined_near_mass
-from jaxvariates.jaxtools.arrays import lookup, take
+from jaxvariates.jaxtools.arrays import Pair, lookup, take
 from jaxvariates.jaxtools.control import by_platform, scan, while_loop
 from jaxvariates.jaxtools.dtypes import by_width, eps
 from jaxvariates.jaxtools.reductions import at_highest, reduce_together
@@ -86,11 +86,16 @@ def _lobatto() -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, 1 / (72 * legendre(nodes) ** 2)
 
 
-def densities(log_pdf: LogPdf, a: Array, b: Array, nodes: np.ndarray) -> tuple[Array, Array]:
-    """Points at these fractions of each [a, b], along a new leading axis, and the density there."""
-    offsets = scaled_nodes(nodes, b - a)
+def densities(
+    log_pdf: LogPdf, a: Array, b: Array, nodes: np.ndarray, cell: Pair | None = None
+) -> tuple[Array, Array]:
+    """Points at these fractions of each [a, b], along a new leading axis, and the density there.
+
+    The points stay off the edges of the cell, where the density may jump. By default the cell is [a, b].
+    """
+    offsets, (low, high) = scaled_nodes(nodes, b - a), cell or (a, b)
     x = a + offsets
-    x += lax.stop_gradient(jnp.minimum(jnp.maximum(x, neighbour(a, 1)), jnp.maximum(neighbour(b, -1), a)) - x)
+    x += lax.stop_gradient(jnp.clip(x, neighbour(low, 1), jnp.maximum(neighbour(high, -1), low)) - x)
     values = log_pdf(x)
     # Far from the origin, rounding moves a node noticeably. The cell's slope moves its value back.
     drift = (values[-1] - values[0]) / (x[-1] - x[0]) * (offsets - (x - a))
@@ -98,8 +103,8 @@ def densities(log_pdf: LogPdf, a: Array, b: Array, nodes: np.ndarray) -> tuple[A
     return x, exp(jnp.where(b > a, values + drift, -jnp.inf))
 
 
-def integral(log_pdf: LogPdf, a: Array, b: Array) -> Array:
-    values = densities(log_pdf, a, b, GAUSS[0])[1]
+def integral(log_pdf: LogPdf, a: Array, b: Array, cell: Pair | None = None) -> Array:
+    values = densities(log_pdf, a, b, GAUSS[0], cell)[1]
     if values.ndim == 2 and values.size < _SMALL_SUM:
         return (b - a) * jnp.dot(GAUSS[1].astype(values.dtype), values, precision="highest")
     return (b - a) * weighted_sum(GAUSS[1], values)

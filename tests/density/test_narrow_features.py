@@ -51,9 +51,19 @@ def test_islands_that_a_traced_value_places(key):
     def draw(at):
         return jv.from_pdf(lambda x: (jnp.abs(x) < 0.5) | (x > at) & (x < at + 1)).sample(key, 20_000)
 
-    at = np.float32([2000, -3300])
+    at = np.float32([2000, -77000])
     reference = lambda x: 0.5 * (np.clip(x + 0.5, 0, 1) + np.clip(x - at, 0, 1))
     assert_fits(jax.jit(jax.vmap(draw))(at).T, reference)
+
+
+@pytest.mark.heavy
+def test_an_island_of_few_floats_keeps_the_mass_of_its_first_and_last():
+    at, step = -77000.0, 2.0**-7
+    law = jv.from_pdf(lambda x: (jnp.abs(x) < 0.5) | (x > at) & (x < at + 1))
+    offsets = step * np.arange(129, dtype=np.float32)
+    np.testing.assert_allclose(law.cdf(at + offsets), offsets / 2, atol=1e-6)
+    p = np.linspace(1e-6, 0.499, 5000, dtype=np.float32)
+    np.testing.assert_allclose(law.quantile(p), at + 2 * p.astype(float), rtol=0, atol=1.5 * step)
 
 
 @pytest.mark.slow

@@ -123,7 +123,7 @@ class MeshedDensity(Tabulated):
         def tail(x: Array) -> Array:
             x = jnp.where(x < a, a, jnp.where(x > b, b, x))
             ends = jnp.where(upper, x, a), jnp.where(upper, b, x)
-            part = density_mesh.integral(shifted_log_pdf(self._source, mesh), *ends)
+            part = density_mesh.integral(shifted_log_pdf(self._source, mesh), *ends, cell=(a, b))
             near = law.mass(jnp.where(cap < 0, 1, (x - anchor) / jnp.where(cap < 0, 1, reach)))
             capped = jnp.where((reach < 0) == upper, near, law.mass(jnp.ones_like(x)) - near)
             return beyond + jnp.where(cap < 0, part, capped) / masses.total
