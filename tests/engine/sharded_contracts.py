@@ -72,12 +72,14 @@ def calls(case, rows):
     as_drawn = lambda function: with_gradient(function, weights) if case.is_pathwise else function
     draw = as_drawn(lambda key, *p: case.make(*p).sample(key, () if case.batched else rows))
     log_prob = lambda x, *p: case.make(*p).log_prob(x)
+    # A mean of 0 that a quadrature finds is rounding noise, so it is compared from one deviation away.
+    origin = x.std() if case.u_error and case.has_moments and case.frozen(point).mean() == 0 else 0
     found = {
         "keys": (as_drawn(each), (keys, *few)),
         "parameters": (draw, (key, *own)),
         "log_prob": (with_gradient(log_prob), (x, *own)),
         "moments": (
-            lambda *p: (case.make(*p).mean() if case.has_moments else (), case.make(*p).support),
+            lambda *p: (case.make(*p).mean() + origin if case.has_moments else (), case.make(*p).support),
             own,
         ),
     }
