@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxvariates.programs.interpreter import scan_operands
+from jaxvariates.jaxtools.interpreter import scan_operands
 
 # The errors that JAX's tests allow a TPU in float32, in roundings. The others are given that of `log`.
 TPU_ERRORS = {"exp": 116} | dict.fromkeys(

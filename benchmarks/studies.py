@@ -114,6 +114,9 @@ def first_calls() -> list[dict]:
         mixture = jv.Mixture([1, 2], [jv.Normal(a), jv.Normal(0, a)])
         return jv.Truncated(mixture, 0.5, 4.0).sample(key, 10**4).mean()
 
+    def mean_square(a: jax.Array, key: jax.Array) -> jax.Array:
+        return jnp.mean(jv.from_log_pdf(lambda x: -a * x**4).sample(key, 10**4) ** 2)
+
     def first(draw: Callable) -> float:
         times = []
         for _ in range(3):
@@ -126,6 +129,7 @@ def first_calls() -> list[dict]:
         "a truncated gamma": (2, lambda key, a: jv.Truncated(jv.Gamma(a), 1, 4).sample(key, 10**4)),
         "a truncated Poisson": (2, lambda key, a: jv.Truncated(jv.Poisson(a), 1, 9).sample(key, 10**4)),
         "from_log_pdf": (2, lambda key, a: jv.from_log_pdf(lambda x: -a * x**4).sample(key, 10**4)),
+        "a gradient through from_log_pdf": (3, lambda key, a: jax.grad(mean_square)(a, key)),
         "a gradient through a truncated mixture": (3, lambda key, a: jax.grad(mean_of_mixture)(a, key)),
     }
     unit = first(lambda key, a: jax.random.gamma(key, a, (10**4,)))

@@ -2,16 +2,17 @@
 
 from importlib import util as _importlib_util
 
-from jaxvariates import _pickles, diagnostics, interop, random
+from jaxvariates import _pickles, diagnostics, extend, interop, random
 from jaxvariates.core.distribution import Distribution
+from jaxvariates.diagnostics.divergence import kl_divergence
 from jaxvariates.distributions.combinators.affine import Affine
 from jaxvariates.distributions.combinators.censored import Censored
 from jaxvariates.distributions.combinators.compound import Compound
 from jaxvariates.distributions.combinators.independent import Independent
-from jaxvariates.distributions.combinators.mixture import Mixture
-from jaxvariates.distributions.combinators.sum import Sum
-from jaxvariates.distributions.combinators.transformed import Transformed
-from jaxvariates.distributions.combinators.truncated import Truncated
+from jaxvariates.distributions.combinators.mixture.mixture import Mixture
+from jaxvariates.distributions.combinators.sum.sum import Sum
+from jaxvariates.distributions.combinators.transformed.transformed import Transformed
+from jaxvariates.distributions.combinators.truncated.truncated import Truncated
 from jaxvariates.distributions.continuous.beta import Beta
 from jaxvariates.distributions.continuous.cauchy import Cauchy
 from jaxvariates.distributions.continuous.chi_squared import ChiSquared
@@ -36,11 +37,11 @@ from jaxvariates.distributions.continuous.noncentral_chi_squared import Noncentr
 from jaxvariates.distributions.continuous.noncentral_f import NoncentralF
 from jaxvariates.distributions.continuous.normal import Normal
 from jaxvariates.distributions.continuous.pareto import Pareto
-from jaxvariates.distributions.continuous.polya_gamma import PolyaGamma
+from jaxvariates.distributions.continuous.polya_gamma.polya_gamma import PolyaGamma
 from jaxvariates.distributions.continuous.power import Power
 from jaxvariates.distributions.continuous.rayleigh import Rayleigh
 from jaxvariates.distributions.continuous.relaxed_bernoulli import RelaxedBernoulli
-from jaxvariates.distributions.continuous.stable import Stable
+from jaxvariates.distributions.continuous.stable.stable import Stable
 from jaxvariates.distributions.continuous.student_t import StudentT
 from jaxvariates.distributions.continuous.triangular import Triangular
 from jaxvariates.distributions.continuous.uniform import Uniform
@@ -63,7 +64,6 @@ from jaxvariates.distributions.discrete.log_series import LogSeries
 from jaxvariates.distributions.discrete.negative_binomial import NegativeBinomial
 from jaxvariates.distributions.discrete.poisson import Poisson
 from jaxvariates.distributions.discrete.zipf import Zipf
-from jaxvariates.distributions.divergence import kl_divergence
 from jaxvariates.distributions.multivariate.dirichlet import Dirichlet
 from jaxvariates.distributions.multivariate.gaussian_copula import GaussianCopula
 from jaxvariates.distributions.multivariate.grid_histogram import GridHistogram
@@ -182,6 +182,7 @@ __all__ = [
     "diagnostics",
     "expectation",
     "explain",
+    "extend",
     "find_log_bound",
     "from_cdf",
     "from_log_pdf",
@@ -202,11 +203,7 @@ __all__ = [
     "simulate_gradient",
 ]
 
-# So that pickles, and `help`, name a public class by a path that never changes.
-for _value in map(globals().get, __all__):
-    if isinstance(_value, type):
-        _value.__module__ = __name__
-_pickles.register_former_homes()
+_pickles.register()
 if _importlib_util.find_spec("flax"):
     from jaxvariates.interop.flax_state import register_with_flax as _register_with_flax
 

@@ -1,24 +1,36 @@
-"""Let pickles of format 1 find their classes under the module paths that they name.
+"""Keep pickles working when classes move.
 
-Public classes now pickle under `jaxvariates` itself, and can move freely. A private class that users store
-needs a row here for each place that it has left.
+A public class pickles under `jaxvariates` itself, so it can move freely. A private class that users store
+needs a row here for each module that it has left.
 """
 
+import copyreg
+import pkgutil
 import sys
 import types
+from typing import Any
 
 from jaxvariates.algorithms.alias_groups import Groups
 from jaxvariates.algorithms.transformed_density_rejection import Envelope
 from jaxvariates.core.derivatives import UnsupportedError
-from jaxvariates.density import density_mesh, masses, poles
+from jaxvariates.distributions.combinators.mixture import mixture
 from jaxvariates.distributions.custom.accept_reject import RejectionInfo
 from jaxvariates.distributions.discrete import categorical
-from jaxvariates.jaxtools.nodes import node_classes
+from jaxvariates.inversion.density_mesh import Mesh, Status
+from jaxvariates.inversion.masses import Masses, Source
+from jaxvariates.inversion.poles import Caps, PowerLaw
+from jaxvariates.jaxtools.nodes import Node, node_classes
 from jaxvariates.numerics.wide import Wide
 from jaxvariates.programs.program import Program
 
 _FORMER_HOMES = {
-    "core.function": "_Program",
+    "core.function": "_Program Function",
+    "density": "",
+    "density.density_mesh": "Mesh Status",
+    "density.masses": "Source Masses",
+    "density.poles": "Caps PowerLaw",
+    "distributions.combinators.convolution": "Convolution",
+    "distributions.combinators.mixture": "Composition _FromLogits",
     "distributions.beta_family": "Beta StudentT F",
     "distributions.categorical": "Categorical _FromLogits",
     "distributions.censored": "Censored",
@@ -50,6 +62,7 @@ _FORMER_HOMES = {
     "methods.inverse_transform": "Inversion",
     "methods.parts": "Sampler",
     "methods.screening": "RejectionInfo",
+    "special": "",
     "special.derivatives": "UnsupportedError",
     "special.mesh": "Mesh",
     "special.poles": "Caps PowerLaw",
@@ -57,30 +70,23 @@ _FORMER_HOMES = {
 }
 
 
-def _classes() -> dict[str, type]:
-    others = (
-        Groups,
-        UnsupportedError,
-        density_mesh.Mesh,
-        masses.Source,
-        masses.Masses,
-        poles.Caps,
-        poles.PowerLaw,
-    )
-    found: list[type] = [*node_classes(), *others, RejectionInfo, Wide]
-    # These have been renamed, or share their name with a later class.
-    named = {
-        "_Pieces": Envelope,
-        "_Program": Program,
-        "Program": Program,
-        "_FromLogits": categorical._FromLogits,
-    }
-    return {cls.__name__: cls for cls in found} | named
+def _class_named(home: str, name: str) -> type:
+    if name == "_FromLogits":
+        return (mixture if home.endswith("mixture") else categorical)._FromLogits
+    tables = Groups, Mesh, Status, Source, Masses, Caps, PowerLaw
+    classes: list[type] = [*node_classes(), *tables, Program, RejectionInfo, UnsupportedError, Wide]
+    return ({cls.__name__: cls for cls in classes} | {"_Pieces": Envelope, "_Program": Program})[name]
 
 
-def register_former_homes() -> None:
-    """A module that still exists gets the names too. It must have been imported by now."""
-    classes = _classes()
-    for home, names in {"special": "", **_FORMER_HOMES}.items():
+def _reduce_class(cls: type) -> Any:
+    if vars(sys.modules["jaxvariates"]).get(cls.__name__) is cls:
+        return pkgutil.resolve_name, (f"jaxvariates:{cls.__name__}",)
+    return cls.__qualname__
+
+
+def register() -> None:
+    """A module that still exists gets its former names too. It must have been imported by now."""
+    copyreg.pickle(type(Node), _reduce_class)
+    for home, names in _FORMER_HOMES.items():
         module = sys.modules.setdefault(f"jaxvariates.{home}", types.ModuleType(f"jaxvariates.{home}"))
-        vars(module).update({name: classes[name] for name in names.split()})
+        vars(module).update({name: _class_named(home, name) for name in names.split()})

@@ -7,11 +7,9 @@ import re
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import pytest
 
 import jaxvariates as jv
-from tests.distributions import test_contract
 from tests.helpers import heavy
 
 ROOT = Path(__file__).parents[1]
@@ -29,7 +27,10 @@ def public_callables():
                     yield f"{module.__name__}.{name}.{method}", getattr(value, method)
 
 
-PUBLIC = dict(public_callables())
+PUBLIC = dict(public_callables()) | {
+    f"jaxvariates.extend.{name}": getattr(jv.extend, name)
+    for name in ("Family", "retry", "implicit_gradient", "register_kl")
+}
 
 
 def code_in(page):
@@ -59,15 +60,6 @@ def test_a_docstring_describes_each_argument_and_the_result(name):
     text, arguments = inspect.getdoc(PUBLIC[name]), inspect.signature(PUBLIC[name]).parameters
     assert not [a for a in arguments.keys() - {"self"} if not re.search(rf"^    {a}: \S", text, re.MULTILINE)]
     assert isinstance(PUBLIC[name], type) or "\nReturns:\n" in text
-
-
-def test_the_architecture_pages_class_and_row_pass_the_contracts(key):
-    page = {}
-    exec(code_in(ROOT / "docs/architecture.md"), page)
-    case, dtype = page["new_row"], jnp.dtype("float32")
-    test_contract.test_draws_fit_and_bad_traced_parameters_stay_in_place(case, dtype, key)
-    test_contract.test_functions_match_scipy(case, dtype)
-    test_contract.test_concrete_bad_parameters_raise(case)
 
 
 def test_the_files_that_the_manual_names_exist():

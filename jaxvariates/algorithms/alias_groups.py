@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.arrays import lookup
 from jaxvariates.jaxtools.dtypes import by_width
-from jaxvariates.jaxtools.fusion import materialize
+from jaxvariates.jaxtools.xla.fusion import materialize
 from jaxvariates.numerics.wide import Wide
 
 _BITS = 4

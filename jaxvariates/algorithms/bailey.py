@@ -19,10 +19,10 @@ _LARGEST_EXPONENT = 85, 700
 
 
 def bailey_student_t(stream: Stream, df: Array) -> Array:
-    size, turn = stream.pair(df.dtype)
+    size, angle = stream.pair(df.dtype)
     growth = divide(-size.log_p, df)
     return (
         exp(jnp.minimum(growth, by_width(df, *_LARGEST_EXPONENT)))
         * jnp.sqrt(-df * expm1(-2 * growth))
-        * quarter_sine(1 - 4 * turn.tail)
+        * quarter_sine(1 - 4 * angle.tail)
     )

@@ -18,7 +18,7 @@ from jax import Array
 from jaxvariates.algorithms.marsaglia_tsang import standard_gamma
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
-from jaxvariates.jaxtools.fusion import materialize
+from jaxvariates.jaxtools.xla.fusion import materialize
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import LOG_2, exp
 

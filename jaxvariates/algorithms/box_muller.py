@@ -17,6 +17,6 @@ from jaxvariates.numerics.elementary import quarter_sine
 def box_muller_normals(stream: Stream, dtype: np.dtype) -> Array:
     # Both positions of a pair compute it: in one fused loop, that beats interleaving two arrays.
     pairs, odd = stream.pairs()
-    size, turn = pairs.pair(dtype)
-    sine = jnp.where(turn.upper, -1, 1) * jnp.minimum(4 * turn.tail, 2 - 4 * turn.tail)
-    return jnp.sqrt(-2 * size.log_p) * quarter_sine(jnp.where(odd, sine, 1 - 4 * turn.tail))
+    size, angle = pairs.pair(dtype)
+    sine = jnp.where(angle.upper, -1, 1) * jnp.minimum(4 * angle.tail, 2 - 4 * angle.tail)
+    return jnp.sqrt(-2 * size.log_p) * quarter_sine(jnp.where(odd, sine, 1 - 4 * angle.tail))

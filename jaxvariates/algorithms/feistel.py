@@ -19,7 +19,7 @@ from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.control import fori_loop, switch
 from jaxvariates.jaxtools.dtypes import by_width
-from jaxvariates.jaxtools.fusion import materialize
+from jaxvariates.jaxtools.xla.fusion import materialize
 from jaxvariates.numerics import wide
 from jaxvariates.numerics.wide import Wide
 
@@ -47,15 +47,15 @@ def _enciphered(stream: Stream, n: Array, index: Array, bits: Array, rounds: int
     last_row, last_column = (n - 1) >> shift, (n - 1) & (width - 1)
     seeds = stream.child(0).replace(shape=(rounds,)).bits()
 
-    def turn(number: Array, x: Array, label: Array, length: Array) -> Array:
+    def mix(number: Array, x: Array, label: Array, length: Array) -> Array:
         noise = keyed_hash(label.astype(jnp.uint32), Wide(seeds.high[number], seeds.low[number]))
         step = by_width(n, lambda: wide.product(noise, length).high, lambda: noise * length >> 32)()
         return _rotated(x, step, length)
 
     def two_rounds(number: Array, cell: tuple[Array, Array]) -> tuple[Array, Array]:
         row, column = cell
-        column = turn(2 * number, column, row, jnp.where(row == last_row, last_column + 1, width))
-        return turn(2 * number + 1, row, column, last_row + (column <= last_column)), column
+        column = mix(2 * number, column, row, jnp.where(row == last_row, last_column + 1, width))
+        return mix(2 * number + 1, row, column, last_row + (column <= last_column)), column
 
     start = index >> shift, index & (width - 1)
     row, column = fori_loop(rounds // 2, two_rounds, start, unroll=rounds == _FEW_ROUNDS)

@@ -26,7 +26,7 @@ from jaxvariates.engine.rounds import all_failed
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.control import cond, switch, where_needed
 from jaxvariates.jaxtools.dtypes import count_dtype, fail_unless, has_failed, saturate
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics import split_mean
 from jaxvariates.numerics.elementary import divide, exp, log1p
 from jaxvariates.numerics.log_gamma import poisson_product

@@ -14,14 +14,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvariates.engine.batching import positionwise
-from jaxvariates.engine.chunks import within_cache
 from jaxvariates.engine.rejection_loop import retry
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.autodiff import pointwise, with_derivative_of, with_rule
-from jaxvariates.jaxtools.control import where_needed
+from jaxvariates.jaxtools.chunks import in_chunks
+from jaxvariates.jaxtools.control import by_platform, where_needed
 from jaxvariates.jaxtools.dtypes import by_width, huge
-from jaxvariates.jaxtools.fusion import across_few, keep_fused
+from jaxvariates.jaxtools.tracing import is_symbolic
+from jaxvariates.jaxtools.xla.fusion import across_few, keep_fused
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import exp, log, polynomial, rsqrt
 from jaxvariates.numerics.gamma_slope import log_gamma_slope
@@ -31,8 +32,10 @@ from jaxvariates.numerics.tail_probability import TailProbability
 _SMALL_STEP = 0.1
 # The greatest share of proposals that is rejected, at a concentration of 1.
 _REJECTION = 0.05
-# Beyond this size an accelerator draws a pair in turn, which halves its working memory for one more wait.
+# Beyond this size an accelerator draws a pair one by one, which halves its working memory for one more wait.
 _TOGETHER_UP_TO = 2**19
+# In float64 a slope takes many working arrays, so a CPU finds only so many at once.
+_SLOPES_AT_ONCE = 2**17
 
 
 class GammaVariate(NamedTuple):
@@ -99,8 +102,13 @@ def _value(stream: Stream, a: Array, core: Array) -> Array:
 
 def log_slope(a: Array, log_x: Array) -> Array:
     """d log x / da for a standard variate x, kept finite."""
-    # Only in float64 does it take many loops, and so many working arrays.
-    find = by_width(a, log_gamma_slope, partial(within_cache, log_gamma_slope))
+
+    def find(*both: Array) -> Array:
+        if a.itemsize == 4 or is_symbolic(both[0].shape) or both[0].size <= _SLOPES_AT_ONCE:
+            return log_gamma_slope(*both)
+        chunked = partial(in_chunks, lambda own: log_gamma_slope(*own), both, both[0].shape, _SLOPES_AT_ONCE)
+        return by_platform(chunked, partial(log_gamma_slope, *both))
+
     slope = jnp.minimum(pointwise(find, *jnp.broadcast_arrays(a, log_x)), huge(a) * 2.0**-20)
     return keep_fused(slope)  # A shared concentration's gradient sums it.
 
@@ -136,9 +144,9 @@ def gamma_pair(stream: Stream, first: Array, second: Array) -> list[GammaVariate
         both = standard_gamma(stream.spread(2), jnp.where(is_first, first, second))
         return [GammaVariate(*(x[i] for x in both)) for i in (0, 1)]
 
-    def in_turn(stream: Stream) -> list[GammaVariate]:
+    def one_by_one(stream: Stream) -> list[GammaVariate]:
         return [standard_gamma(stream.fold(i), a) for i, a in enumerate((first, second))]
 
     if stream.is_in_kernel:
-        return in_turn(stream)
-    return stream.by_platform(together, in_turn) if stream.size > _TOGETHER_UP_TO else together(stream)
+        return one_by_one(stream)
+    return stream.by_platform(together, one_by_one) if stream.size > _TOGETHER_UP_TO else together(stream)

@@ -21,8 +21,8 @@ from jaxvariates.jaxtools.arrays import trailing, with_rank
 from jaxvariates.jaxtools.autodiff import slope_only
 from jaxvariates.jaxtools.control import scan, while_loop
 from jaxvariates.jaxtools.dtypes import eps
-from jaxvariates.jaxtools.lapack import in_small_batches
 from jaxvariates.jaxtools.nodes import Node, unchecked
+from jaxvariates.jaxtools.xla.lapack import in_small_batches
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.covariance_root import diagonal_of, times_vector
 from jaxvariates.numerics.elementary import exp, expm1, log

@@ -24,8 +24,8 @@ from jaxvariates.numerics.elementary import exp, log
 from jaxvariates.numerics.rounding import neighbour
 
 _BLOCK = 128
-# A selection costs more as it keeps more, so `top_k` takes the least of these that will do, or a search.
-_SELECTED = 64, 256, 1024
+# Up to this `top_k`, selecting the largest logits is quicker than searching for a floor.
+_SELECTED = 64
 
 
 def in_blocks(logits: Array) -> Array:
@@ -58,8 +58,9 @@ def _by_bisection(blocks: Array, maxima: Array, k: Array) -> Array:
     return while_loop(lambda state: ~jnp.all(state[2]), halve, tuple(start))[0]
 
 
-def _by_selection(blocks: Array, maxima: Array, k: Array, most: int) -> Array:
-    """The k-th largest logit, for k up to `most`, lies in as many blocks: those with the highest maxima."""
+def _by_selection(blocks: Array, maxima: Array, k: Array) -> Array:
+    """The k-th largest logit lies in one of the k blocks that have the highest maxima."""
+    most = _SELECTED
     candidates = _rows(blocks, lax.top_k(maxima, most)[1]) if maxima.shape[-1] > most else blocks
     candidates = candidates.reshape((*maxima.shape[:-1], -1)).astype(maxima.dtype)
     # XLA turns a `top_k` into a whole sort if it can see that only one entry is read.
@@ -68,14 +69,10 @@ def _by_selection(blocks: Array, maxima: Array, k: Array, most: int) -> Array:
 
 def top_k_floor(blocks: Array, maxima: Array, k: Array) -> Array:
     """A number that the k largest logits of each row reach, with any that tie, and no other."""
-    floor, fewer = jnp.full_like(maxima[..., 0], -jnp.inf), 0
-    for most in _SELECTED:
-        if fewer < blocks.shape[-2] * blocks.shape[-1]:
-            select = partial(_by_selection, blocks, maxima, k, most)
-            floor = where_needed((k > fewer) & (k <= most), select, floor, costly=True)
-        fewer = most
-    many = jnp.where(k > fewer, k, 2**31 - 1)
-    return where_needed(k > fewer, partial(_by_bisection, blocks, maxima, many), floor, costly=True)
+    select, floor = partial(_by_selection, blocks, maxima, k), jnp.full_like(maxima[..., 0], -jnp.inf)
+    floor = where_needed((k > 0) & (k <= _SELECTED), select, floor, costly=True)
+    many = jnp.where(k > _SELECTED, k, 2**31 - 1)
+    return where_needed(k > _SELECTED, partial(_by_bisection, blocks, maxima, many), floor, costly=True)
 
 
 def _race(stream: Stream, log_weights: Array, greedy: Array) -> Array:
@@ -105,11 +102,11 @@ class Softmax(NamedTuple):
 
     def few_masses(self, floor: Array, maxima: Array) -> Array:
         """`masses`, for a floor that usually leaves few blocks. Only those are weighed."""
-        if maxima.shape[-1] <= 4 * _SELECTED[0]:
+        if maxima.shape[-1] <= 4 * _SELECTED:
             return self.masses(floor)
 
         def weigh_few() -> Array:
-            index = lax.top_k(maxima, _SELECTED[0])[1]
+            index = lax.top_k(maxima, _SELECTED)[1]
             own = self._replace(blocks=_rows(self.blocks, index)).masses(floor)
             spread = jnp.vectorize(
                 lambda i, x: jnp.zeros(maxima.shape[-1], x.dtype).at[i].set(x), signature="(k),(k)->(m)"
@@ -119,7 +116,7 @@ class Softmax(NamedTuple):
         # A maximum may pass over a NaN, but a sum does not.
         sums = jnp.sum(self.blocks.astype(maxima.dtype), axis=(-2, -1))
         left = jnp.sum(maxima >= trailing(floor), axis=-1)
-        return cond(anywhere(jnp.isnan(sums) | (left > _SELECTED[0])), lambda: self.masses(floor), weigh_few)
+        return cond(anywhere(jnp.isnan(sums) | (left > _SELECTED)), lambda: self.masses(floor), weigh_few)
 
     def propose(self, stream: Stream, masses: Array, floor: Array) -> tuple[Array, Array]:
         """A token at or above the floor, and its logit."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvariates.engine.stream import Stream
-from jaxvariates.jaxtools.fusion import materialize
+from jaxvariates.jaxtools.xla.fusion import materialize
 from jaxvariates.numerics import wide
 from jaxvariates.numerics.cumulative_shares import cumulative_shares
 from jaxvariates.numerics.running_sums import running_sum

@@ -19,8 +19,6 @@ from jaxvariates.numerics.elementary import log
 
 # Nearer the centre than this, the square of the radius would underflow in float32 before it is divided by.
 _LEAST_SQUARE = 1e-35
-# An attempt costs less than gathering a position, so this many are made everywhere.
-_WHOLE_ROUNDS = 3
 _REJECTION = 1 - math.pi / 4
 
 
@@ -40,8 +38,8 @@ def polar_normals(stream: Stream, dtype: np.dtype) -> tuple[Array, Array]:
     pairs, odd = stream.pairs()
     if stream.index is None and stream.start is None:  # One run of the loop serves both of a pair.
         once = stream.replace(shape=(2 * -(-stream.size // 4),))  # An even length vectorises.
-        rounds = lookup(retry(attempt, once, None, _REJECTION, whole_rounds=_WHOLE_ROUNDS), pairs.indices())
+        rounds = lookup(retry(attempt, once, None, _REJECTION), pairs.indices())
     else:
-        rounds = retry(attempt, pairs, None, _REJECTION, whole_rounds=_WHOLE_ROUNDS)
+        rounds = retry(attempt, pairs, None, _REJECTION)
     x, y, square = _point_in_square(pairs.fold(rounds), dtype)
     return jnp.where(odd, y, x) * jnp.sqrt(-2 * log(square) / square), rounds

@@ -30,7 +30,7 @@ from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.control import fori_loop, where_needed
 from jaxvariates.jaxtools.dtypes import by_width
-from jaxvariates.jaxtools.fusion import across_few, keep_fused
+from jaxvariates.jaxtools.xla.fusion import across_few, keep_fused
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import exp, expm1, polynomial
 
@@ -142,8 +142,8 @@ def polya_gamma(stream: Stream, b: Array, z: Array) -> Array:
 
         together = by_width(z, *_TERMS_TOGETHER)
 
-        def add_terms(turn: Array, total: Array) -> Array:
-            k = turn * together + trailing(jnp.arange(together, dtype=jnp.int32), len(stream.shape))
+        def add_terms(group: Array, total: Array) -> Array:
+            k = group * together + trailing(jnp.arange(together, dtype=jnp.int32), len(stream.shape))
             gammas = standard_gamma(stream.child(4).repeated(together).fold(k), b).value
             return total + across_few(jnp.add, gammas / _rate(k.astype(z.dtype), z))
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvariates.algorithms.accept_test import Proposal
-from jaxvariates.core.function import Function
-from jaxvariates.density import peaks
-from jaxvariates.density.features import find_features, highest
 from jaxvariates.engine.stream import Stream
+from jaxvariates.inversion import peaks
+from jaxvariates.inversion.features import find_features, highest
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.numerics.elementary import exp, log, masked_log
+from jaxvariates.programs.function import Function
 
 # The rectangle is widened by this much, to cover what the search leaves.
 _MARGIN = 1e-3

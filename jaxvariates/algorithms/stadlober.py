@@ -15,7 +15,7 @@ from jaxvariates.engine.batching import positionwise
 from jaxvariates.engine.rejection_loop import retry
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.dtypes import count_dtype, fail_unless, saturate
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics.elementary import divide
 from jaxvariates.numerics.rounding import add
 from jaxvariates.numerics.urn import Urn

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvariates.algorithms.accept_test import rounding_slack
-from jaxvariates.density.density_mesh import LogPdf
 from jaxvariates.engine.stream import Stream
+from jaxvariates.inversion.density_mesh import LogPdf
 from jaxvariates.jaxtools.arrays import lookup
 from jaxvariates.jaxtools.autodiff import clip_straight_through
 from jaxvariates.numerics.cells import cell_of

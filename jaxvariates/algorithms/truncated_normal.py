@@ -18,8 +18,8 @@ from jaxvariates.engine.compaction import fill_where
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width, fail_unless, tiny
-from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.groups import Positions, gather
+from jaxvariates.jaxtools.xla.fusion import materialize
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import divide, exp, expm1, log, log1p, polynomial
 from jaxvariates.numerics.tail_probability import TailProbability

@@ -16,7 +16,7 @@ from jaxvariates.algorithms.bailey import bailey_student_t
 from jaxvariates.engine.batching import positionwise
 from jaxvariates.engine.rejection_loop import retry
 from jaxvariates.engine.stream import Stream
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics.elementary import divide, exp, log, log1p_deficit, rsqrt
 
 _REJECTION = 0.35

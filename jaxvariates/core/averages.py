@@ -4,10 +4,8 @@ A mixture is averaged part by part. A law that can be moved exactly is first mov
 floats are dense. The cost is some 10^4 evaluations for each part.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +14,11 @@ from jax import Array, lax
 
 from jaxvariates.core import safe
 from jaxvariates.core.failures import least_tail
-from jaxvariates.core.irregular import has_atom, is_atomic
+from jaxvariates.core.irregular import is_atomic
 from jaxvariates.core.landmarks import edges_of, in_one_vector, landmarks, outline
 from jaxvariates.core.origins import moved, moves_exactly
 from jaxvariates.core.parts import parts_of
+from jaxvariates.core.protocol import Law, overrides
 from jaxvariates.core.resolution import least_resolved_tail
 from jaxvariates.jaxtools.arrays import Pair, leading
 from jaxvariates.jaxtools.dtypes import (
@@ -37,9 +36,6 @@ from jaxvariates.numerics.adaptive_mean import Mean, Measure, adaptive_mean, pro
 from jaxvariates.numerics.elementary import exp
 from jaxvariates.numerics.moments import distances
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
-
-if TYPE_CHECKING:
-    from jaxvariates.core.distribution import Distribution
 
 # Each tail has this many quantiles, down to this probability.
 _RUNGS, _LEAST_TAIL = 64, 2.0**-90
@@ -65,11 +61,11 @@ def _checked(value: Array, error: Array, size: Array) -> Array:
     return fail_unless((error <= _TOLERANCE * size) | jnp.isinf(value) | accepting_any_error.value, value)
 
 
-def _rungs(law: Distribution) -> tuple[TailProbability, np.ndarray]:
+def _rungs(law: Law) -> tuple[TailProbability, np.ndarray]:
     """The probabilities of a ladder, and which can be used. Their few digits survive subtraction from 1."""
     parts = list(parts_of(law))
-    is_coarse = any("isf" in getattr(part, "_coarse_in", ()) for part in parts)
-    sides = np.array([[is_coarse and any(hasattr(part, "_decreasing") for part in parts)], [is_coarse]])
+    is_coarse = any("isf" in part._limits.coarse_in for part in parts)
+    sides = np.array([[is_coarse and any(overrides(part, "_decreasing") for part in parts)], [is_coarse]])
     least = np.maximum(
         np.where(sides, least_resolved_tail(law._real), _LEAST_TAIL), _MARGIN * least_tail(law)
     )
@@ -81,12 +77,12 @@ def _rungs(law: Distribution) -> tuple[TailProbability, np.ndarray]:
     return TailProbability.from_tail(jnp.asarray(tails, law._real), jnp.asarray(upper)), ~is_check
 
 
-def _measures(law: Distribution, *others: Distribution) -> list[Measure]:
+def _measures(law: Law, *others: Law) -> list[Measure]:
     """The law, with the landmarks of the others too; and the same with no derivatives."""
     fixed, real, (u, is_usable) = lax.stop_gradient(law), law._real, _rungs(law)
     ladder = convert(safe.quantile(fixed, u), real)
     reach = np.iinfo(count_dtype()).max if law._kind.is_integer else huge(real)
-    usable = is_usable & (jnp.abs(ladder) < getattr(law, "_table_reach", _MARGIN / 4 * reach) / _MARGIN)
+    usable = is_usable & (jnp.abs(ladder) < (law._limits.reach or _MARGIN / 4 * reach) / _MARGIN)
     if law._kind.is_continuous:  # Beside an end, there may be a pole that floats cannot follow.
         distance = jnp.abs(ladder - jnp.stack(safe.ends(fixed, real))[:, None])
         usable &= is_atomic(fixed) | (distance > 32 * eps(real) * jnp.abs(ladder) + tiny(real) / eps(real))
@@ -94,7 +90,7 @@ def _measures(law: Distribution, *others: Distribution) -> list[Measure]:
     marks = in_one_vector(landmarks(law), *(edges_of(x).astype(real) for x in others))
     hints = in_one_vector(*(outline(x).astype(real) for x in lax.stop_gradient((law, *others))))
 
-    def measure(law: Distribution) -> Measure:
+    def measure(law: Law) -> Measure:
         return Measure(
             lambda x: safe.tails(law, x),
             lambda x: safe.log_density(law, x),
@@ -102,7 +98,7 @@ def _measures(law: Distribution, *others: Distribution) -> list[Measure]:
             usable,
             marks,
             hints,
-            law._log_atom if law._kind.has_atoms or has_atom(law) is not None else None,
+            law._log_atom if law._kind.has_atoms or law._has_atom() is not None else None,
             law._kind.is_integer,
             law._kind.is_discrete,
         )
@@ -118,7 +114,7 @@ def _mean(measures: list[Measure], function: Callable, inputs: Any, unit: float)
     return adaptive_mean(measures[0], measures[1], moving, held, unit)
 
 
-def _origin(law: Distribution, distance: float) -> Array:
+def _origin(law: Law, distance: float) -> Array:
     """The median, or an end beside it, if that is this many quartiles from 0; otherwise 0."""
     law, u = lax.stop_gradient(law), TailProbability.from_probability(jnp.array([0.25, 0.5, 0.75], law._real))
     low, median, high = safe.quantile(law, u)
@@ -127,23 +123,23 @@ def _origin(law: Distribution, distance: float) -> Array:
     return jnp.where(jnp.abs(median) >= distance * 0.5 * (high - low), median, 0)
 
 
-def average(law: Distribution, function: Callable, inputs: Any) -> Array:
+def average(law: Law, function: Callable, inputs: Any) -> Array:
     """The mean of function(inputs, x, log_prob, atoms) under one law; NaN if it is not resolved."""
     mean = _mean(_measures(law), lambda *arguments: function(*arguments)[None], inputs, 1.0)
     return _checked(*mean)[0]
 
 
-def average_log(law: Any, function: Callable, *others: Distribution) -> Array:
+def average_log(law: Any, function: Callable, *others: Law) -> Array:
     """Like `average`, for function(others, x, log_prob, atoms) that is the same if all the laws are moved."""
 
-    def over(part: Any, *laws: Distribution) -> Array:
-        if hasattr(part, "_members") and part._source.shape[-1] <= _MOST_PARTS:
+    def over(part: Any, *laws: Law) -> Array:
+        if (mixed := part._components()) and mixed[1].shape[-1] <= _MOST_PARTS:
             each = [
                 for_each(member, lambda one: over(one, *(laws if part is not law else (law, *others))))
-                for member in part._members
+                for member in mixed[0]
             ]
-            means = jnp.broadcast_to(jnp.concatenate([jnp.ravel(x) for x in each]), part._source.shape)
-            return jnp.sum(product(part._shares(), means))
+            means = jnp.broadcast_to(jnp.concatenate([jnp.ravel(x) for x in each]), mixed[1].shape)
+            return jnp.sum(product(mixed[1], means))
         is_whole = part is law
         if moves_exactly(part) and all(x._kind.is_continuous for x in (part, *laws)):
             origin = _origin(part, _DISTANT)
@@ -180,10 +176,10 @@ def _moments(
     return centre.astype(real) + shift, jnp.where(jnp.isnan(value[0]), jnp.nan, variance)
 
 
-def moments_by_density(law: Distribution) -> Pair:
+def moments_by_density(law: Law) -> Pair:
     """For a law with a table of its cdf. The derivatives are right across a gap, and for counts."""
 
-    def of_one(law: Distribution) -> Pair:
+    def of_one(law: Law) -> Pair:
         measures = _measures(law)
         return _moments(measures, lambda _, x: (x, None), (), measures[0].ladder[0, 0], law._real)
 
@@ -191,7 +187,7 @@ def moments_by_density(law: Distribution) -> Pair:
 
 
 def moments_over_quantiles(
-    inputs: Any, source: Distribution, describe: Callable, centre: Array | None = None
+    inputs: Any, source: Law, describe: Callable, centre: Array | None = None
 ) -> Moments:
     """Of a law with no batch, which describe(inputs, u) gives at the probabilities u of `source`.
 
@@ -219,7 +215,7 @@ def moments_over_quantiles(
     return _moments([logistic] * 2, at, inputs, jnp.where(jnp.isfinite(centre), centre, 0), real)
 
 
-def unless_rounded_away(law: Distribution, mean: Array, variance: Array) -> Pair:
+def unless_rounded_away(law: Law, mean: Array, variance: Array) -> Pair:
     """A continuous law that spans only a few floats has no variance that they can show."""
     if not law._kind.is_continuous:
         return mean, variance
@@ -227,15 +223,15 @@ def unless_rounded_away(law: Distribution, mean: Array, variance: Array) -> Pair
     return mean, fail_unless(is_resolved | accepting_any_error.value, variance)
 
 
-def own_quantile(law: Distribution, u: TailProbability) -> tuple[Array, None]:
+def own_quantile(law: Law, u: TailProbability) -> tuple[Array, None]:
     return safe.unless_overflowed(law, safe.quantile(law, u)), None
 
 
-def moments_by_quadrature(law: Distribution) -> Pair:
+def moments_by_quadrature(law: Law) -> Pair:
     """From the quantile alone."""
 
-    def of_one(law: Distribution) -> Pair:
-        if not getattr(law, "_has_fine_quantile", False):
+    def of_one(law: Law) -> Pair:
+        if not law._traits.fine_quantile:
             return unless_rounded_away(law, *moments_over_quantiles(law, law, own_quantile))
         median = _origin(law, 0)
         own = moved(law, median)
@@ -245,7 +241,7 @@ def moments_by_quadrature(law: Distribution) -> Pair:
     return for_each(law, of_one, _LAWS_AT_ONCE)
 
 
-def bell_average(law: Distribution, function: Callable[[Array, Array], Array]) -> Array:
+def bell_average(law: Law, function: Callable[[Array, Array], Array]) -> Array:
     """The mean of a smooth function(k, log_prob at k) under a batch of counts with Poisson-like tails.
 
     A narrow law is summed whole. For a wide one, a sum over every so many counts is as good.

@@ -5,20 +5,17 @@ cross a jump in the first. The breaks are found while tracing. Where one can be 
 parameters decide at run time whether it lies in the support, and whether its two sides meet after all.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 import operator
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvariates.core import marks
 from jaxvariates.core.derivatives import (
     UnsupportedError,
     first_order_only,
@@ -27,21 +24,19 @@ from jaxvariates.core.derivatives import (
     no_second_derivative,
     refuse_derivative,
 )
-from jaxvariates.core.function import Function
+from jaxvariates.core.protocol import Law
 from jaxvariates.engine.stream import as_key
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.autodiff import has_tangent, is_perturbed
 from jaxvariates.jaxtools.dtypes import eps, is_float
 from jaxvariates.jaxtools.nodes import for_each
 from jaxvariates.jaxtools.tracing import holds_if_known, is_traced
-from jaxvariates.programs import borders
+from jaxvariates.programs import borders, marks
 from jaxvariates.programs.breaks import Break, needed_signs
+from jaxvariates.programs.function import Function
 from jaxvariates.programs.program import Point
 from jaxvariates.programs.ranges import POSITIVE
 from jaxvariates.programs.retracing import run
-
-if TYPE_CHECKING:
-    from jaxvariates.core.distribution import Distribution
 
 # Distances from a border, in roundings of its place. The least one that the program resolves is used.
 _DISTANCES = 4.0 ** np.arange(1, 36)
@@ -68,7 +63,7 @@ class Examination:
     ) -> None:
         self.function, self.tangent, self.order, self.point_moves = function, tangent, order, point_moves
         self.jaxpr, self.analysis = function.program.analysed(point, order)
-        self.graph, self._point = self.analysis.graph, len(function.captured) + len(function.constants)
+        self.graph, self._point = self.analysis.graph, len(function.captured) + len(function.numbers)
         sources = [x for x, t in zip(self.graph.inputs, tangent.captured, strict=False) if has_tangent(t)]
         self.moving = self.graph.moved_by(sources + [self.graph.inputs[self._point]] * point_moves)
 
@@ -86,7 +81,7 @@ class Examination:
             def inputs(x: Any, captured: Any = function.captured) -> list:
                 x = jnp.full(function.program.example.shape, x, dtype)
                 along = [*filter(is_float, direction), jnp.full_like(x, self.point_moves)] * self.order
-                return [*captured, *function.constants, x, *along]
+                return [*captured, *function.numbers, x, *along]
 
             def at(place: Array) -> tuple[Array, Array]:
                 tried = (_DISTANCES * eps(place)).astype(dtype) * jnp.maximum(jnp.abs(place), _LEAST_PLACE)
@@ -152,7 +147,7 @@ def refuse_breaks(
     value: Array,
     function: Function,
     name: str,
-    base: Distribution | None = None,
+    base: Law | None = None,
     ends: Pair = (0.0, 1.0),
     is_cdf: bool = False,
 ) -> Array:

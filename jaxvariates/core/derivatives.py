@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.autodiff import (
-    STILL,
+    NO_TANGENT,
     has_tangent,
     is_perturbed,
     nan_where_used,
@@ -63,7 +63,7 @@ def generic_direction(sources: Any, tangents: Any) -> Any:
 def generic_slope(function: Callable, sources: Any, tangents: Any) -> tuple[Any, Any]:
     """function(sources), and its derivative along `generic_direction`."""
     chosen = zip(*map(jax.tree.leaves, (generic_direction(sources, tangents), tangents)), strict=True)
-    return push_forward(function, (sources,), ([x if has_tangent(t) else STILL for x, t in chosen],))
+    return push_forward(function, (sources,), ([x if has_tangent(t) else NO_TANGENT for x, t in chosen],))
 
 
 def _guarded(value: Array, sources: Any, on_derivative: Callable[[Array, Any, Any], Array]) -> Array:

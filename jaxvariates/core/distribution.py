@@ -1,37 +1,32 @@
-"""The base class of every distribution: the public methods, and the hooks that a law defines."""
+"""The base class of every distribution: the public methods, and the general method behind each hook."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxvariates.core import evaluation, safe, sampling
 from jaxvariates.core.averages import moments_by_quadrature
 from jaxvariates.core.checks import check_dtype
-from jaxvariates.core.constraints import Constraint
 from jaxvariates.core.continuity import guarded_sampler
-from jaxvariates.core.derivatives import UnsupportedError, no_pathwise_gradient, refuse_derivative
-from jaxvariates.core.entropy import entropy
-from jaxvariates.core.inversion import differentiable_quantile
-from jaxvariates.core.kind import UNKNOWN, Kind, Traits
-from jaxvariates.core.parameters import meets_constraints, no_relations, show, with_harmless_parameters
+from jaxvariates.core.derivatives import UnsupportedError
+from jaxvariates.core.entropy import by_quadrature, entropy
+from jaxvariates.core.irregular import has_atom_within
+from jaxvariates.core.parameters import meets_constraints, show, with_harmless_parameters
 from jaxvariates.core.parts import adapted
-from jaxvariates.core.safe import lacks
-from jaxvariates.engine.stream import Stream
-from jaxvariates.jaxtools.arrays import Pair, Shape, ShapeLike, ShardingLike
-from jaxvariates.jaxtools.dtypes import count_dtype, is_float, real_dtype
-from jaxvariates.jaxtools.nodes import Node, index_batch, leaf_fields
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.core.protocol import Law, overrides
+from jaxvariates.core.quantiles import differentiable_quantile
+from jaxvariates.core.support_ends import beyond_own_ends
+from jaxvariates.jaxtools.arrays import ShapeLike, ShardingLike
+from jaxvariates.jaxtools.nodes import index_batch, leaf_fields
+from jaxvariates.numerics.tail_probability import TailProbability
 
 
-class Distribution(Node):
+class Distribution(Law):
     """An immutable pytree that can be sampled and, where the mathematics allows, evaluated.
 
     To make your own, subclass this, store the parameters in `__init__`, and define any of `quantile`,
@@ -110,10 +105,10 @@ class Distribution(Node):
         """
         if (
             self._kind.is_continuous
-            and hasattr(self, "_draw_with_log_prob")
+            and overrides(self, "_draw_with_log_prob")
             and type(self).sample is Distribution.sample
         ):
-            return sampling.sample(self, key, shape, dtype, extra="log_prob")
+            return sampling.sample(self, key, shape, dtype, extra=safe.variate_and_log_prob)
         dtype = None if dtype is None else check_dtype(dtype)
         x = self.sample(key, shape) if dtype is None or dtype.itemsize < 4 else self.sample(key, shape, dtype)
         rounded = x if dtype in (None, x.dtype) else self.sample(jax.random.clone(key), shape, dtype)
@@ -280,117 +275,42 @@ class Distribution(Node):
     @property
     def support(self) -> tuple[Array, Array]:
         """The least and greatest possible values, of each coordinate for a vector."""
-        return evaluation.support(adapted(self))
-
-    @property
-    def event_shape(self) -> Shape:
-        """The shape of one draw."""
-        return ()
+        return evaluation.support(adapted(self, inherited=True))
 
     def __repr__(self) -> str:
         fields = {**leaf_fields(self), **self.__dict__}.items()
         shown = (f"{name}={show(x)}" for name, x in fields if not name.startswith("_") and x is not None)
         return f"{self._name}({', '.join(shown)})"
 
-    # The hooks, which a law in this library overrides as it needs. Three mixins add a few more, for laws
-    # that are `Irregular`, `Fallible` or `Collapsible`. A user's subclass defines the methods above instead.
-
-    # 1. Its parameters.
-
-    @property
-    def _name(self) -> str:
-        """What messages call it."""
-        return type(self).__name__.lstrip("_")
-
-    # The allowed values of each parameter.
-    _constraints: ClassVar[Mapping[str, Constraint]] = {}
-
-    # Conditions on several parameters at once.
-    _relations = no_relations
-
-    def _event_rank(self, field: str) -> int:
-        """How many trailing axes of a field belong to one batch element."""
-        return self._constraints[field].rank if field in self._constraints else 0
-
     def _own_valid(self) -> Array:
-        """Whether each batch element has allowed parameters, those of the laws within it aside."""
         return meets_constraints(self)
 
     def _sanitized(self) -> Any:
-        """The law that the hooks below are called on, so that they may assume ordinary parameters."""
         return with_harmless_parameters(self)
 
-    # 2. Its values.
-
-    @property
-    def _kind(self) -> Kind:
-        """Whether they are integers, and whether it has atoms or a density."""
-        return UNKNOWN
-
-    @property
-    def _real(self) -> np.dtype:
-        """The floating type to compute in."""
-        sizes = {x.dtype.itemsize for x in jax.tree.leaves(self) if hasattr(x, "dtype") and is_float(x)}
-        return real_dtype() if 8 in sizes or not sizes else np.dtype(np.float32)
-
-    @property
-    def _dtype(self) -> np.dtype:
-        """The type of a draw."""
-        return count_dtype() if self._kind.is_integer else self._real
-
-    # How the library should run the hooks below.
-    _traits = Traits()
-
-    # 3. Its formulas. `safe` calls them, and discards their values outside the support.
-
-    def _support(self) -> Pair:
-        """The least and greatest values."""
-        return -math.inf, math.inf
-
-    def _log_prob(self, x: Array) -> Array:
-        """The log of the density, or of the mass at an atom."""
-        raise lacks(self, "log_prob")
-
-    def _log_atom(self, x: Array) -> Array:
-        """log P(X = x)."""
-        return (
-            safe.log_density(self, x)
-            if self._kind.is_discrete
-            else jnp.full(jnp.shape(x), -jnp.inf, self._real)
-        )
-
-    def _log_tails(self, x: Array) -> Tails:
-        """log P(X <= x) and log P(X > x)."""
-        raise lacks(self, "cdf or quantile")
-
     def _invert(self, u: TailProbability) -> Array:
-        """The quantile; by default, a search on the tails."""
         return differentiable_quantile(self, u)
 
-    # The mean and the variance.
     _moments = moments_by_quadrature
 
-    def _evaluate(self, formula: Callable, *arguments: Any) -> Any:
-        """Run formula(self, *arguments), with whatever batching or derivative rule the formulas need."""
-        return formula(self, *arguments)
-
-    # 4. Its draws.
-
-    def _draw(self, stream: Stream) -> Array:
-        """One independent draw at each position of the stream; by default, by inversion."""
-        return self._from_uniforms(stream.uniform(self._real))
+    def _entropy(self) -> Array:
+        return by_quadrature(self)
 
     def _from_uniforms(self, u: TailProbability) -> Array:
-        """The draws for the uniforms of a scheme, which lie no further out than 2^-65."""
         if self.event_shape:
             raise UnsupportedError(f"{self._name} has no quantile, so its only scheme is 'independent'.")
         return safe.quantile(self, u)
 
-    def _guard(self, x: Array) -> Array:
-        """Refuse those derivatives of x, a float computed from the draws, that would be biased."""
-        if self._kind.is_integer:
-            return refuse_derivative(x, self, no_pathwise_gradient(f"{self._name} is discrete"))
-        return x
+    def _log_atom(self, x: Array) -> Array:
+        if self._kind.is_discrete:
+            return safe.log_density(self, x)
+        return jnp.full(jnp.shape(x), -jnp.inf, self._real)
+
+    def _has_atom(self) -> Array | None:
+        return has_atom_within(self)
+
+    def _beyond_ends(self, x: Array) -> Array:
+        return beyond_own_ends(self, x)
 
 
 FOREIGN = "For one of SciPy's or NumPyro's, see jaxvariates.interop."

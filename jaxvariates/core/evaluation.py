@@ -1,26 +1,24 @@
 """The jitted bodies of a distribution's public functions."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvariates.core import marks, resolution, safe
+from jaxvariates.core import resolution, safe
 from jaxvariates.core.averages import accepting_any_error, moments_by_quadrature
-from jaxvariates.core.constraints import as_array, common_real
+from jaxvariates.core.conversion import as_array, common_real
 from jaxvariates.core.derivatives import failing_with_value
 from jaxvariates.core.edge_slopes import with_edge_slopes
 from jaxvariates.core.failures import check_result, known_cause, least_tail
-from jaxvariates.core.irregular import density_may_jump, guard_function, may_have_gap
+from jaxvariates.core.irregular import density_may_jump, may_have_gap
 from jaxvariates.core.parameters import all_valid, is_valid
 from jaxvariates.core.parts import adapted, parts_of, tightened
+from jaxvariates.core.protocol import Law
 from jaxvariates.core.sampling import guard_derivatives
-from jaxvariates.core.support_ends import beyond_ends
 from jaxvariates.jaxtools.arrays import Real
 from jaxvariates.jaxtools.autodiff import clip_straight_through, slope_only
 from jaxvariates.jaxtools.compiled import compiled
@@ -38,13 +36,11 @@ from jaxvariates.jaxtools.nodes import batch_placement, with_precision
 from jaxvariates.jaxtools.tracing import holds_if_known, is_traced
 from jaxvariates.numerics.elementary import exp
 from jaxvariates.numerics.tail_probability import NEGLIGIBLE, UNRESOLVED, TailProbability
+from jaxvariates.programs import marks
 from jaxvariates.programs.declarations import across_steps
 
-if TYPE_CHECKING:
-    from jaxvariates.core.distribution import Distribution
 
-
-def _argument(dist: Distribution, value: Any, name: str) -> tuple[Array, np.dtype]:
+def _argument(dist: Law, value: Any, name: str) -> tuple[Array, np.dtype]:
     array = as_array(value, dist._name, name)
     dtype = common_real((dist, value))
     if isinstance(array, np.ndarray) and is_integer(array):
@@ -58,17 +54,17 @@ def _argument(dist: Distribution, value: Any, name: str) -> tuple[Array, np.dtyp
     return array, dtype
 
 
-def _has_steps(dist: Distribution, function: str) -> bool:
+def _has_steps(dist: Law, function: str) -> bool:
     """Whether a function of the point jumps inside the support."""
     if function == "log_prob":
         return density_may_jump(dist)
     return dist._kind.is_known and dist._kind.has_atoms
 
 
-def at_points(dist: Distribution, x: Any, function: str) -> Array:
+def at_points(dist: Law, x: Any, function: str) -> Array:
     if function != "log_prob":
         safe.check_scalar(dist)
-    dist = adapted(dist)
+    dist = adapted(dist, inherited=True)
     x, dtype = _argument(dist, x, "x")
     if marks.is_analysed.value and is_traced(x) and is_float(x) and _has_steps(dist, function):
         x = across_steps(x)
@@ -77,14 +73,14 @@ def at_points(dist: Distribution, x: Any, function: str) -> Array:
     )
 
 
-def guarded_function(dist: Distribution, value: Array, function: str) -> Array:
+def guarded_function(dist: Law, value: Array, function: str) -> Array:
     """Outside the jitted body, a refused derivative can raise."""
 
-    def guarded(dist: Distribution, value: Array) -> Array:
+    def guarded(dist: Law, value: Array) -> Array:
         for part in parts_of(dist):
             if function == "moments" and type(part)._moments is moments_by_quadrature:
                 value = guard_derivatives(part, value, by_inversion=True)  # They are averages of draws.
-            value = guard_function(part, value, function)
+            value = part._guard_function(value, function)
         return value
 
     return (
@@ -102,25 +98,25 @@ def _if_resolved(log_value: Array, function: str, least_tail: float) -> Array:
     return fail_unless(~refused | jnp.isneginf(log_value), log_value)
 
 
-def _like_points(dist: Distribution, x: Array, *_: Any) -> Placement:
+def _like_points(dist: Law, x: Array, *_: Any) -> Placement:
     return batch_placement(dist, (x, len(dist.event_shape)))
 
 
 @partial(compiled, static=(2, 3), like=_like_points)
-def _at_points(dist: Distribution, x: Array, dtype: np.dtype, function: str) -> Array:
+def _at_points(dist: Law, x: Array, dtype: np.dtype, function: str) -> Array:
     formula = partial(_value_at, dtype=dtype, function=function, is_averaged=marks.averaging.value)
     return failing_with_value(
         with_edge_slopes(formula, (with_precision(dist, dtype),), x, parts_only=True), dist, x
     )
 
 
-def _value_at(dist: Distribution, x: Array, dtype: np.dtype, function: str, is_averaged: bool) -> Array:
+def _value_at(dist: Law, x: Array, dtype: np.dtype, function: str, is_averaged: bool) -> Array:
     sanitized = dist._sanitized()
     x = x if is_integer(x) else x.astype(dtype)
     if function == "log_prob":
         value = safe.log_density(sanitized, x)
         if is_averaged and is_float(x):
-            value += beyond_ends(sanitized, x)
+            value += sanitized._beyond_ends(x)
     else:
         value, other = safe.tails(sanitized, x)[:: -1 if function.endswith("sf") else 1]
     if least := least_tail(dist):
@@ -133,8 +129,8 @@ def _value_at(dist: Distribution, x: Array, dtype: np.dtype, function: str, is_a
     return fail_unless(is_valid(dist), value)
 
 
-def at_probabilities(dist: Distribution, p: Any, upper: bool) -> Array:
-    dist, name = adapted(dist), "q" if upper else "p"
+def at_probabilities(dist: Law, p: Any, upper: bool) -> Array:
+    dist, name = adapted(dist, inherited=True), "q" if upper else "p"
     p, dtype = _argument(dist, p, name)
     if holds_if_known(lambda p: ~((p < 0) | (p > 1)), p) is False:
         given = np.asarray(p)
@@ -149,7 +145,7 @@ def at_probabilities(dist: Distribution, p: Any, upper: bool) -> Array:
     )
 
 
-def _forgiving(u: TailProbability, given: Array) -> TailProbability:
+def _lowered_by_rounding(u: TailProbability, given: Array) -> TailProbability:
     """Lower a probability by its rounding error, so that quantile(cdf(k)) is k at an atom."""
     slack = eps(given) * ((4 - 2 * u.log_tail) * u.tail + jnp.where(given > 0.5, 0.5, 0))
     slack = jnp.where(u.tail > 0, jnp.minimum(slack, 0.5 * u.tail), 0)
@@ -157,14 +153,14 @@ def _forgiving(u: TailProbability, given: Array) -> TailProbability:
 
 
 @partial(compiled, static=(2, 3), like=_like_points)
-def _at_probabilities(dist: Distribution, p: Array, dtype: np.dtype, upper: bool) -> Array:
+def _at_probabilities(dist: Law, p: Array, dtype: np.dtype, upper: bool) -> Array:
     dist = with_precision(dist, dtype)
     sanitized, p = dist._sanitized(), p.astype(dtype)
     allowed, interior = (p >= 0) & (p <= 1), (p > 0) & (p < 1)
     # A law that knows its support needs no search for its ends.
     asked = allowed if not dist._kind.is_known else interior
     u = TailProbability.from_probability(jnp.where(asked, p, 0.5)).flipped(upper)
-    x = safe.quantile(sanitized, _forgiving(u, p) if dist._kind.is_discrete else u)
+    x = safe.quantile(sanitized, _lowered_by_rounding(u, p) if dist._kind.is_discrete else u)
     has_overflowed = interior & has_failed(safe.unless_overflowed(dist, x))
     if dist._kind.is_known:
         low, high = (convert(jnp.asarray(end), x.dtype) for end in tightened(sanitized)._support())
@@ -179,8 +175,8 @@ def _at_probabilities(dist: Distribution, p: Array, dtype: np.dtype, upper: bool
     return failing_with_value(x, dist, p)
 
 
-def moment(dist: Distribution, which: int) -> Array:
-    dist = adapted(dist)
+def moment(dist: Law, which: int) -> Array:
+    dist = adapted(dist, inherited=True)
     value = _moment(dist, which)
     if holds_if_known(lambda x: x == x, value) is False:
         with accepting_any_error(True):
@@ -200,8 +196,8 @@ def not_resolved(what: str, dtype: np.dtype) -> str:
 
 
 @partial(compiled, static=(1,), like=lambda dist, _: batch_placement(dist))
-def _moment(dist: Distribution, which: int) -> Array:
-    def formula(dist: Distribution) -> Array:
+def _moment(dist: Law, which: int) -> Array:
+    def formula(dist: Law) -> Array:
         value = jnp.asarray(dist._sanitized()._moments()[which], dist._real)
         value = jnp.broadcast_to(value, dist.batch_shape + dist.event_shape)
         return fail_unless(is_valid(dist), value, len(dist.event_shape))
@@ -211,7 +207,7 @@ def _moment(dist: Distribution, which: int) -> Array:
 
 
 @partial(compiled, like=batch_placement)
-def support(dist: Distribution) -> tuple[Array, Array]:
+def support(dist: Law) -> tuple[Array, Array]:
     def spread(end: Real) -> Array:
         end = jnp.asarray(end)
         end = end if is_integer(end) and dist._kind.is_integer else end.astype(dist._real)

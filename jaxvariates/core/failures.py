@@ -1,12 +1,10 @@
 """Outside jit, turn a failed value into an error that names its one cause.
 
-Only after a failure is each `Fallible` part asked, innermost first, whether it is at fault.
+Only after a failure is each part that can fail asked, innermost first, whether it is at fault.
 """
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +15,7 @@ from jaxvariates.core import resolution, safe
 from jaxvariates.core.derivatives import UnsupportedError
 from jaxvariates.core.parameters import all_valid
 from jaxvariates.core.parts import parts_of
+from jaxvariates.core.protocol import Law
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Real, leading
 from jaxvariates.jaxtools.compiled import compiled
@@ -32,32 +31,10 @@ from jaxvariates.jaxtools.tracing import holds_if_known, is_symbolic, is_traced,
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.tail_probability import TailProbability
 
-if TYPE_CHECKING:
-    from jaxvariates.core.distribution import Distribution
-
-EVERY_FUNCTION = ("sample", "log_prob", "cdf", "sf", "log_cdf", "log_sf", "quantile", "isf")
 _TRIAL_DRAWS = 2**16
 
 
-class Fallible:
-    """A mixin for a law that can fail although its parameters are valid."""
-
-    # The public functions that may fail.
-    _fails_in: tuple[str, ...] = EVERY_FUNCTION
-    # The cause to name when a search for the offending value finds none.
-    _usual_failure: str
-
-    @property
-    def _least_tail(self) -> float:
-        """The least tail probability that it resolves, if its tails are numerical."""
-        return 0.0
-
-    def _explain(self) -> str | None:
-        """The cause of a failure and the offending value, if this very law is at fault."""
-        return None
-
-
-class MustRise(Fallible):
+class MustRise:
     """A mixin for a law that is invalid if a user's function falls.
 
     The law's `_falls` gives points along a first axis, and those at which the function has fallen.
@@ -73,20 +50,21 @@ class MustRise(Fallible):
         return None if point is None else self._fall.format(point)
 
 
-def _fallible_parts(dist: Distribution) -> list:
-    return [part for part in parts_of(dist) if isinstance(part, Fallible)]
+def least_tail(dist: Law) -> float:
+    return max(part._limits.least_tail for part in parts_of(dist))
 
 
-def least_tail(dist: Distribution) -> float:
-    return max((part._least_tail for part in _fallible_parts(dist)), default=0.0)
+def _suspects(dist: Law, function: str) -> list[Law]:
+    """The parts that can make a function fail, innermost first."""
+    return [part for part in parts_of(dist) if function in part._limits.fails_in][::-1]
 
 
-def _trial_shape(dist: Distribution) -> tuple[int, ...]:
+def _trial_shape(dist: Law) -> tuple[int, ...]:
     return (max(1, _TRIAL_DRAWS // int(np.prod(dist.batch_shape + dist.event_shape))), *dist.batch_shape)
 
 
 @compiled
-def trial_draws(dist: Distribution) -> Array:
+def trial_draws(dist: Law) -> Array:
     """Values in which to look for a cause: draws from a fixed key, and any quantiles far into both tails."""
     law = dist._sanitized()
     draws = safe.variate(law, Stream.fixed().replace(shape=_trial_shape(dist)))
@@ -97,7 +75,7 @@ def trial_draws(dist: Distribution) -> Array:
     return jnp.concatenate([draws, jnp.where(has_failed(quantiles), draws, quantiles)])
 
 
-def trial_uniforms(dist: Distribution) -> TailProbability:
+def trial_uniforms(dist: Law) -> TailProbability:
     """Uniforms along a leading axis, as far out as draws reach."""
     scores = leading(jnp.linspace(-9, 9, _trial_shape(dist)[0], dtype=dist._real), np.empty(dist.batch_shape))
     return normal.probability(scores)
@@ -116,15 +94,15 @@ def first_where(found: ArrayLike, values: ArrayLike) -> Any:
 
 
 @numpy_promotion
-def known_cause(dist: Distribution, function: str = "log_prob") -> str | None:
+def known_cause(dist: Law, function: str = "log_prob") -> str | None:
     """What the innermost part that finds itself at fault says."""
-    for part in _fallible_parts(dist)[::-1]:
-        if function in part._fails_in and (cause := part._explain()):
+    for part in _suspects(dist, function):
+        if cause := part._explain():
             return f"{part._name}: {cause}"
     return None
 
 
-def _overflow(dist: Distribution, call: str, dtype: np.dtype) -> str:
+def _overflow(dist: Law, call: str, dtype: np.dtype) -> str:
     dtype = dtype if is_integer(dtype) else count_dtype()
     return (
         f"{dist._name}: {call} gave a count too large for {dtype}. Use a wider dtype (jax_enable_x64 gives "
@@ -132,32 +110,31 @@ def _overflow(dist: Distribution, call: str, dtype: np.dtype) -> str:
     )
 
 
-def _likely_cause(dist: Distribution, function: str, call: str) -> str:
+def _likely_cause(dist: Law, function: str, call: str) -> str:
     """What to say when no part finds itself at fault."""
-    parts = [part for part in _fallible_parts(dist)[::-1] if function in part._fails_in]
+    parts = _suspects(dist, function)
     if not all_valid(dist):
         return f"{dist._name}: its leaves have changed to values that it cannot serve. Build {dist!r} again."
     if resolution.is_coarse(dist, function):
         return resolution.complaint(dist, call)
     for part in parts if function != "sample" else ():
-        if part._least_tail:
+        if part._limits.least_tail:
             return (
                 f"{part._name}: {call} is not resolved: there, the error of its numerical method is over "
                 "1% of the probability. Estimate it from draws instead."
             )
     causes = [
-        f"{part._name}: {call} failed because {part._usual_failure}."
+        f"{part._name}: {call} failed because {part._limits.usual_failure}."
         for part in parts
-        if hasattr(part, "_usual_failure")
+        if part._limits.usual_failure
     ]
     return " Or else, ".join(causes) or f"{dist._name}: {call} is not resolved in {dist._real}."
 
 
-def check_result(dist: Distribution, result: Array, function: str, argument: Real = 0.0) -> Array:
+def check_result(dist: Law, result: Array, function: str, argument: Real = 0.0) -> Array:
     if is_traced((result, argument)) or not (is_float(result) or is_subtype(result.dtype, jnp.signedinteger)):
         return result
-    may_fail = any(function in part._fails_in for part in _fallible_parts(dist))
-    may_fail |= resolution.is_coarse(dist, function)
+    may_fail = bool(_suspects(dist, function)) or resolution.is_coarse(dist, function)
     is_narrowed = is_integer(result) and result.dtype != count_dtype()
     may_overflow = function in ("sample", "quantile", "isf") and (is_narrowed or safe.may_overflow(dist))
     if not (may_fail or may_overflow):

@@ -1,19 +1,13 @@
 """Find a stretch with no mass in a law that has only its quantile."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxvariates.core import safe
+from jaxvariates.core.protocol import Law
 from jaxvariates.jaxtools.arrays import leading
 from jaxvariates.numerics.tail_probability import TailProbability
-
-if TYPE_CHECKING:
-    from jaxvariates.core.distribution import Distribution
 
 # The quantiles searched for a gap, and how many at each end are left out of the measure of their spread.
 _GAP_GRID, _GAP_GRID_ENDS = 4096, 40
@@ -21,7 +15,7 @@ _GAP_GRID, _GAP_GRID_ENDS = 4096, 40
 _GAP_RATIO, _LEAST_GAP = 30, 1e-6
 
 
-def quantile_grid(law: Distribution, count: int, halvings: int = 0) -> Array:
+def quantile_grid(law: Law, count: int, halvings: int = 0) -> Array:
     """The quantiles at even probabilities, along a new leading axis, with each end's halved this often."""
     half = np.concatenate([0.5 ** np.arange(halvings + 1, 1, -1), np.arange(count // 2) + 0.5]) / count
     tail, upper = np.concatenate([half, half[::-1]]), np.arange(2 * len(half)) >= len(half)
@@ -32,7 +26,7 @@ def quantile_grid(law: Distribution, count: int, halvings: int = 0) -> Array:
     return safe.quantile(law, u)
 
 
-def quantile_has_jump(law: Distribution) -> Array:
+def quantile_has_jump(law: Law) -> Array:
     """Whether a law has a gap, judged from its quantile alone."""
     steps = jnp.diff(quantile_grid(law, _GAP_GRID), axis=0)
     spread = jnp.sum(steps[_GAP_GRID_ENDS:-_GAP_GRID_ENDS], axis=0)

@@ -65,6 +65,10 @@ class Traits(NamedTuple):
     costly_tails: bool = False
     # Each law of a batch takes long to prepare for its first quantile, as a sum does for its lattice.
     costly_set_up: bool = False
+    # Its tails differentiate cheaply in forward mode, so the slopes of many draws may come from a table.
+    tabulates_slopes: bool = False
+    # Its quantile gains digits if it is shifted to its median.
+    fine_quantile: bool = False
     # How many uniforms `_from_uniforms` takes for one vector, along a leading axis. None for a scalar.
     uniforms: int | None = None
     # Whether the rules of the laws within this one, about derivatives and failures, apply to it too.

@@ -1,10 +1,8 @@
 """The points that a quadrature over a law must not step across: ends, atoms, jumps and kinks."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,10 +11,8 @@ from jax.typing import ArrayLike
 from jaxvariates.core import safe
 from jaxvariates.core.derivatives import UnsupportedError
 from jaxvariates.core.parts import inner_laws
+from jaxvariates.core.protocol import Law
 from jaxvariates.numerics import normal
-
-if TYPE_CHECKING:
-    from jaxvariates.core.distribution import Distribution
 
 # So many consecutive counts are listed, from the low tail on. Beyond them, masses are taken to vary smoothly.
 _LISTED_COUNTS, _LOW_TAIL = 1024, 1e-7
@@ -27,11 +23,7 @@ def in_one_vector(*points: ArrayLike) -> Array:
 
 
 def edges_of(law: Any) -> Array:
-    """The points, as floats, at which a law's density may jump or bend. It moves with the parameters.
-
-    A law lists any beyond the ends of its support in the optional hook `_landmarks(points_of)`, which
-    calls points_of(part) for those of its parts.
-    """
+    """The points, as floats, at which a law's density may jump or bend. They move with the parameters."""
     return _gathered(law, edges_of)
 
 
@@ -46,14 +38,14 @@ def landmarks(law: Any) -> Array:
 
 def outline(law: Any) -> Array:
     """Points around the narrow features of a law with no batch: its parts' quantiles, or its own table."""
+    edges = law._limits.cell_edges
     return in_one_vector(
-        _gathered(law, _with_quantiles),
-        getattr(law, "_table_points", jnp.zeros(0, law._real)).astype(law._real),
+        _gathered(law, _with_quantiles), *(() if edges is None else [edges.astype(law._real)])
     )
 
 
 def _with_quantiles(part: Any) -> Array:
-    if not part._kind.is_continuous or any(inner_laws(part)) or hasattr(part, "_table_points"):
+    if not part._kind.is_continuous or any(inner_laws(part)) or part._limits.cell_edges is not None:
         return outline(part)
     with contextlib.suppress(UnsupportedError):
         u = normal.probability(jnp.linspace(-8, 8, 9, dtype=part._real))
@@ -61,6 +53,6 @@ def _with_quantiles(part: Any) -> Array:
     return outline(part)
 
 
-def _gathered(law: Any, points_of: Callable[[Distribution], Array]) -> Array:
-    own = law._landmarks(points_of) if hasattr(law, "_landmarks") else ()
+def _gathered(law: Any, points_of: Callable[[Law], Array]) -> Array:
+    own = law._landmarks(points_of)
     return in_one_vector(*(jnp.asarray(x).astype(law._real) for x in (*law._support(), *own)))

@@ -1,6 +1,6 @@
 """Move a law's origin, so that a narrow law far from 0 can be worked on where floats are dense.
 
-A law names the fields that move with it, parameters and parts alike, in the optional hook `_locations`.
+A law names the fields that move with it, parameters and parts alike, in the hook `_locations`.
 """
 
 from __future__ import annotations
@@ -12,12 +12,13 @@ import jax
 from jax import Array
 
 from jaxvariates.core.parts import inner_laws
+from jaxvariates.core.protocol import Law
 from jaxvariates.jaxtools.nodes import with_fields
 
 
 def moves_exactly(law: Any) -> bool:
     """Whether `moved` only changes parameters, and so rounds nothing that the law itself can resolve."""
-    names = getattr(law, "_locations", ())
+    names = law._locations
     parts = (part for name, part in inner_laws(law) if name in names)
     return bool(names) and law._kind.is_continuous and all(map(moves_exactly, parts))
 
@@ -30,11 +31,11 @@ def shifted(law: Any, shift: Array) -> Any:
 
 def moved(law: Any, origin: Array) -> Any:
     """The law of X - origin, for a sanitized continuous scalar law."""
-    if not (names := getattr(law, "_locations", ())):
+    if not (names := law._locations):
         return shifted(law, -origin)
 
     def move(x: Any) -> Any:
-        return moved(x, origin) if hasattr(x, "sample") else x - origin
+        return moved(x, origin) if isinstance(x, Law) else x - origin
 
     fields = {name: getattr(law, name) for name in names}
-    return with_fields(law, **jax.tree.map(move, fields, is_leaf=lambda x: hasattr(x, "sample")))
+    return with_fields(law, **jax.tree.map(move, fields, is_leaf=lambda x: isinstance(x, Law)))

@@ -1,24 +1,20 @@
 """Declared parameters: converted, checked when concrete, and masked when traced."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvariates.core.constraints import Relation, checked, common_real
+from jaxvariates.core.conversion import checked, common_real
 from jaxvariates.core.parts import inner_laws, map_inner_laws
+from jaxvariates.core.protocol import Law, overrides
 from jaxvariates.jaxtools.arrays import Shape, trailing
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.jaxtools.nodes import aligned, batch_shapes, freeze, take_positions, with_fields
 from jaxvariates.jaxtools.tracing import all_hold, concrete, is_traced, numpy_promotion, stays_on_device
-
-if TYPE_CHECKING:
-    from jaxvariates.core.distribution import Distribution
 
 _MOST_ITEMS_SHOWN, _MOST_ENTRIES_SHOWN = 6, 8
 # In float32 and float64: what formulas see for an infinite parameter whose limit is a distribution.
@@ -40,7 +36,7 @@ def show(value: Any) -> str:
     return " ".join(text.split())
 
 
-def check_parameters(law: Distribution, *peers: Any, **values: Any) -> list[Array]:
+def check_parameters(law: Law, *peers: Any, **values: Any) -> list[Array]:
     """For a constructor: convert and check these values of `law._constraints`, and give them in order.
 
     They must also broadcast with the fields that `law` already has, and satisfy its relations. Python
@@ -66,12 +62,12 @@ def check_parameters(law: Distribution, *peers: Any, **values: Any) -> list[Arra
         return list(values.values())
     for name in large:  # Only to name the bad value.
         checked(given[name], constraints[name], dtype, law._name, name)
-    if _has_relations(law):
+    if overrides(law, "_relations"):
         _check_relations(complete, batch)
     return list(values.values())
 
 
-def _check_relations(law: Distribution, batch: Shape) -> None:
+def _check_relations(law: Law, batch: Shape) -> None:
     on_host = {name: concrete(value) for name, value in declared_parameters(law).items()}
     law = law if any(value is None for value in on_host.values()) else with_fields(law, **on_host)
     with np.errstate(all="ignore"):
@@ -85,24 +81,16 @@ def _check_relations(law: Distribution, batch: Shape) -> None:
             raise ValueError(f"{law._name}: {relation.text}, but got {values}.")
 
 
-def no_relations(law: Distribution) -> list[Relation]:
-    return []
-
-
-def _has_relations(law: Distribution) -> bool:
-    return type(law)._relations is not no_relations
-
-
-def declared_parameters(law: Distribution) -> dict[str, Array]:
+def declared_parameters(law: Law) -> dict[str, Array]:
     return {name: value for name in law._constraints if (value := law.__dict__.get(name)) is not None}
 
 
-def all_in_event(law: Distribution, field: str, holds: Array) -> Array:
+def all_in_event(law: Law, field: str, holds: Array) -> Array:
     """Reduce a test of each entry of a field to one truth value for each batch element."""
     return jnp.all(holds, axis=tuple(range(-min(law._event_rank(field), np.ndim(holds)), 0)))
 
 
-def meets_constraints(law: Distribution) -> Array:
+def meets_constraints(law: Law) -> Array:
     valid: Any = np.True_
     for name, value in declared_parameters(law).items():
         valid &= all_in_event(law, name, law._constraints[name].holds(value))
@@ -111,7 +99,7 @@ def meets_constraints(law: Distribution) -> Array:
     return valid
 
 
-def is_valid(law: Distribution) -> Array:
+def is_valid(law: Law) -> Array:
     """Whether each batch element, with everything nested in it, has allowed parameters."""
     valid = law._own_valid()
     for name, child in inner_laws(law):
@@ -122,19 +110,19 @@ def is_valid(law: Distribution) -> Array:
 _all_valid = compiled(lambda law: jnp.all(is_valid(law)))
 
 
-def all_valid(law: Distribution) -> bool:
+def all_valid(law: Law) -> bool:
     """For a concrete law. Checking a user's function takes a program of its own."""
     return bool(_all_valid(law))
 
 
-def with_harmless_parameters(law: Distribution) -> Any:
+def with_harmless_parameters(law: Law) -> Any:
     """A copy in which each bad parameter is replaced by its constraint's safe value, here and within."""
     fields, valid = {}, law._own_valid()
     for name, value in declared_parameters(law).items():
         constraint = law._constraints[name]
         harmless = constraint.safe(value) if callable(constraint.safe) else constraint.safe
         # Safe values satisfy the relations only if all of them are used together.
-        keep = trailing(valid, constraint.rank) if _has_relations(law) else constraint.holds(value)
+        keep = trailing(valid, constraint.rank) if overrides(law, "_relations") else constraint.holds(value)
         fields[name] = jnp.where(keep, value, jnp.asarray(harmless, value.dtype))
         if constraint.finite_stand_in:
             fields[name] = jnp.minimum(fields[name], by_width(value, *_NEARLY_INFINITE))

@@ -1,6 +1,6 @@
 """Tails that a user's function cannot resolve, because floats near a probability of 1 are coarse.
 
-A law that has only a cdf, or only a quantile, lists the functions that this spoils in `_coarse_in`.
+A law that has only a cdf, or only a quantile, lists the functions that this spoils in its `Limits`.
 """
 
 from __future__ import annotations
@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.core import safe
+from jaxvariates.core.parts import inner_laws
+from jaxvariates.core.protocol import overrides
 from jaxvariates.jaxtools.arrays import leading
 from jaxvariates.jaxtools.dtypes import by_width, eps
 from jaxvariates.numerics.tail_probability import TailProbability
@@ -29,16 +31,16 @@ def least_resolved_tail(real: np.dtype) -> float:
 
 def _chain(law: Any) -> list:
     """The law and those that it maps or bounds, outermost first."""
-    law = law._regular() if hasattr(law, "_regular") else law
-    return [law, *_chain(law.base)] if law._traits.has_parts and hasattr(law, "base") else [law]
+    bases = [part for name, part in inner_laws(law) if name in ("base", "law") and law._traits.has_parts]
+    return [law, *_chain(bases[0])] if bases else [law]
 
 
 def is_coarse(law: Any, function: str) -> bool:
     """Whether a public function may be asked about such a tail."""
     chain = _chain(law)
-    may_flip = any(hasattr(part, "_decreasing") for part in chain)
+    may_flip = any(overrides(part, "_decreasing") for part in chain)
     function = _MIRRORED.get(function, function) if may_flip else function
-    return function in getattr(chain[-1], "_coarse_in", ()) and not law.event_shape
+    return function in chain[-1]._limits.coarse_in and not law.event_shape
 
 
 def is_unresolved(law: Any, function: str, x: Array, value: Array) -> Array:
@@ -46,7 +48,7 @@ def is_unresolved(law: Any, function: str, x: Array, value: Array) -> Array:
     law, x, value = lax.stop_gradient((law, x, value))
     upper, least = jnp.ones(law.batch_shape, bool), least_resolved_tail(law._real)
     for part in _chain(law):
-        upper ^= part._decreasing() if hasattr(part, "_decreasing") else False
+        upper ^= part._decreasing()
     tails = leading(np.array([0.5, least, eps(law._real)], law._real), upper)
     middle, near, far = safe.quantile(law, TailProbability.from_tail(tails, upper)).astype(law._real)
     fades = jnp.abs(far - near) > by_width(law._real, *_ABRUPT) * jnp.abs(near - middle)

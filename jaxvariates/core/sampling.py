@@ -1,21 +1,21 @@
 """From a checked request to an array of draws: dtypes, schemes, bad parameters and sharding."""
 
-from __future__ import annotations
-
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvariates.core import checks, failures, marks, safe, schemes
+from jaxvariates.core import checks, failures, safe, schemes
 from jaxvariates.core.derivatives import failing_with_value
 from jaxvariates.core.irregular import refuse_kinks_of_quantile
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import adapted, inner_laws, parts_of
+from jaxvariates.core.protocol import Law
 from jaxvariates.core.safe import inside_support
 from jaxvariates.core.schemes import Design
 from jaxvariates.engine import layout, pieces, sharding
@@ -29,9 +29,7 @@ from jaxvariates.jaxtools.meshes import placement, with_automatic_axes
 from jaxvariates.jaxtools.nodes import Node, unchecked, with_precision
 from jaxvariates.jaxtools.tracing import is_symbolic, is_traced, numpy_promotion
 from jaxvariates.numerics.wide import Wide
-
-if TYPE_CHECKING:
-    from jaxvariates.core.distribution import Distribution
+from jaxvariates.programs import marks
 
 
 class Request(NamedTuple):
@@ -39,28 +37,28 @@ class Request(NamedTuple):
     dtype: np.dtype
     design: Design = Design()
     sharding: Any = None
-    # What to return beside the draws: their "log_prob", or a rejection sampler's "record".
-    extra: str | None = None
+    # extra(law, stream) gives the draws and something more: their log-densities, or a record of rejections.
+    extra: Callable | None = None
     # Whether a count that is too large for the dtype stops at its end, as in `jax.random`, and does not fail.
     saturates: bool = False
 
 
-# Inverting a law holds up to thirty arrays of the size of its batch. So a batch with fewer draws of each law
-# than this is inverted in so many blocks.
+# Inverting a law holds many arrays of the size of its batch. So a batch with fewer draws of each law than
+# this is inverted in so many blocks.
 _FEW_DRAWS, _BLOCKS_OF_LAWS = 16, 32
 
 
-def _everywhere(dist: Distribution, stream: Stream) -> Array:
+def _everywhere(dist: Law, stream: Stream) -> Array:
     """A block replaces its own bad parameters, so that no copy of them all is stored."""
     return jnp.broadcast_to(dist._sanitized()._draw(stream), stream.shape + dist.event_shape)
 
 
-def _scheme_blocks(dist: Distribution, size: int) -> int:
+def _scheme_blocks(dist: Law, size: int) -> int:
     is_large_batch = not dist._traits.cheap and _FEW_DRAWS * math.prod(dist.batch_shape) > size
     return max(_BLOCKS_OF_LAWS * is_large_batch, *(part._traits.scheme_blocks for part in parts_of(dist)))
 
 
-def _row_blocks(dist: Distribution, size: int) -> int:
+def _row_blocks(dist: Law, size: int) -> int:
     """The most that any sampler within it needs."""
     if dist._traits.inverts_parts:
         return _scheme_blocks(dist, size)
@@ -68,7 +66,7 @@ def _row_blocks(dist: Distribution, size: int) -> int:
     return max([dist._traits.row_blocks, *(_row_blocks(law, size) for _, law in inner)])
 
 
-def draw_independent(dist: Distribution, stream: Stream) -> Array:
+def draw_independent(dist: Law, stream: Stream) -> Array:
     """`dist._sanitized()._draw(stream)`, with the work arranged for speed and memory."""
     law = dist._sanitized()
     blocks, event_size = _row_blocks(law, stream.size), math.prod(dist.event_shape)
@@ -78,11 +76,11 @@ def draw_independent(dist: Distribution, stream: Stream) -> Array:
 class _InColumns(Node):
     """A law and the column of each position, which is then rearranged as the parameters are."""
 
-    law: Distribution
+    law: Law
     column: Array | None
 
 
-def draw_by_scheme(dist: Distribution, sample: schemes.Sample, block: Block) -> Array:
+def draw_by_scheme(dist: Law, sample: schemes.Sample, block: Block) -> Array:
     """`dist._sanitized()._from_uniforms`, with the work arranged for speed and memory."""
 
     def draw(placed: _InColumns, stream: Stream) -> Array:
@@ -104,26 +102,26 @@ def _if_it_fits(x: Array, dtype: np.dtype) -> Array:
     return fail_unless(jnp.abs(x) <= jnp.iinfo(dtype).max, x)
 
 
-def draw_block(dist: Distribution, root: Stream, offset: Wide | None, block: Block, request: Request) -> Any:
+def draw_block(dist: Law, root: Stream, offset: Wide | None, block: Block, request: Request) -> Any:
     """The draws of one block, and any extra that is asked for beside them."""
     if is_float(request.dtype) and is_float(dist._dtype):
         dist = with_precision(dist, np.dtype(by_width(request.dtype, np.float32, np.float64)))
 
-    def finished(dist: Distribution, x: Array, shape: Shape = block.shape) -> Array:
+    def finished(dist: Law, x: Array, shape: Shape = block.shape) -> Array:
         x = x if request.saturates else _if_it_fits(safe.unless_overflowed(dist, x), request.dtype)
         x = inside_support(dist._sanitized(), jnp.broadcast_to(x, shape + dist.event_shape), request.dtype)
         return fail_unless(is_valid(dist), x, len(dist.event_shape))
 
-    def independent(dist: Distribution, stream: Stream) -> Array:
+    def independent(dist: Law, stream: Stream) -> Array:
         return finished(dist, draw_independent(dist, stream), stream.shape)
 
     if 0 in block.shape:
         x = jnp.zeros(block.shape + dist.event_shape, request.dtype)
-        extra = jnp.zeros(block.shape, jnp.int32 if request.extra == "record" else dist._real)
+        extra = jnp.zeros(
+            block.shape, dist._real if request.extra is safe.variate_and_log_prob else jnp.int32
+        )
     elif request.extra:
-        law, stream = dist._sanitized(), block.stream(root, offset)
-        is_record = request.extra == "record"
-        x, extra = law._draw_recorded(stream) if is_record else safe.variate_and_log_prob(law, stream)
+        x, extra = request.extra(dist._sanitized(), block.stream(root, offset))
         x = finished(dist, x)
     elif request.design.scheme == "independent":
         x = as_one_kernel(independent, dist, block.stream(root, offset))
@@ -137,19 +135,19 @@ def draw_block(dist: Distribution, root: Stream, offset: Wide | None, block: Blo
 
 @partial(entry_point, static=(3,))
 @numpy_promotion
-def generate(dist: Distribution, key: Array, offset: Wide | None, request: Request) -> Any:
-    def make(dist: Distribution, shared: tuple, block: Block) -> Any:
-        def piece(dist: Distribution, block: Block) -> Any:
+def generate(dist: Law, key: Array, offset: Wide | None, request: Request) -> Any:
+    def make(dist: Law, shared: tuple, block: Block) -> Any:
+        def piece(dist: Law, block: Block) -> Any:
             return draw_block(dist, shared[0], shared[1], block, request)
 
         if is_symbolic(block.shape):
-            return pieces.in_chunks(piece, dist, block.shape)
+            return pieces.of_symbolic_shape(piece, dist, block.shape)
         return piece(dist, block) if is_symbolic(dist.event_shape) else pieces.in_halves(piece, dist, block)
 
     return sharding.by_blocks(make, dist, (Stream.of(key), offset), request.shape, request.sharding)
 
 
-def output_dtype(dist: Distribution, dtype: Any) -> np.dtype:
+def output_dtype(dist: Law, dtype: Any) -> np.dtype:
     if dtype is None:
         return dist._dtype
     dtype = checks.check_dtype(dtype)
@@ -160,10 +158,10 @@ def output_dtype(dist: Distribution, dtype: Any) -> np.dtype:
     return dtype
 
 
-def guard_derivatives(dist: Distribution, x: Array, by_inversion: bool = False) -> Array:
+def guard_derivatives(dist: Law, x: Array, by_inversion: bool = False) -> Array:
     """Let each distribution within `dist` refuse the derivatives of x that would be biased."""
 
-    def guarded(dist: Distribution, x: Array) -> Array:
+    def guarded(dist: Law, x: Array) -> Array:
         for part in parts_of(dist):
             x = part._guard(x)
             if by_inversion and part._traits.blends_parts:
@@ -175,14 +173,14 @@ def guard_derivatives(dist: Distribution, x: Array, by_inversion: bool = False) 
     return x
 
 
-def _guarded(dist: Distribution, key: Array, offset: Wide | None, request: Request) -> Any:
+def _guarded(dist: Law, key: Array, offset: Wide | None, request: Request) -> Any:
     result, by_inversion = generate(dist, key, offset, request), request.design.scheme != "independent"
     if request.extra:
         return guard_derivatives(dist, result[0], by_inversion), guard_derivatives(dist, result[1])
     return guard_derivatives(dist, result, by_inversion)
 
 
-def draw(dist: Distribution, key: Array, offset: Wide | None, request: Request) -> Any:
+def draw(dist: Law, key: Array, offset: Wide | None, request: Request) -> Any:
     """`generate`, with biased derivatives refused. `simulate` finds it marked, and chooses its derivative."""
     if not marks.is_marking():
         return _guarded(dist, key, offset, request)
@@ -191,7 +189,7 @@ def draw(dist: Distribution, key: Array, offset: Wide | None, request: Request) 
 
 
 def sample(
-    dist: Distribution,
+    dist: Law,
     key: Array,
     shape: Any,
     dtype: Any = None,
@@ -199,9 +197,9 @@ def sample(
     scheme: str = "independent",
     offset: Any = 0,
     out_sharding: Any = None,
-    extra: str | None = None,
+    extra: Callable | None = None,
 ) -> Any:
-    dist = adapted(dist)
+    dist = adapted(dist, inherited=True)
     key, rows, shape = checks.check_key(key), checks.check_offset(offset), checks.check_shape(shape)
     positions = shape + dist.batch_shape
     placed = sharding.check_sharding(out_sharding)
@@ -222,7 +220,7 @@ def sample(
     x = result[0] if extra else result
     if is_traced(offset):
         x = fail_unless(offset >= 0, x)
-    if extra == "record":
+    if extra and extra is not safe.variate_and_log_prob:
         return x, result[1]
     x = failures.check_result(dist, x, "sample")
     return (x, failures.check_result(dist, result[1], "log_prob", x)) if extra else x

@@ -15,8 +15,8 @@ from jaxvariates.engine import sobol
 from jaxvariates.engine.shuffle import shuffle
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Shape, leading, with_rank
-from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.tracing import is_symbolic
+from jaxvariates.jaxtools.xla.fusion import materialize
 from jaxvariates.numerics import wide
 from jaxvariates.numerics.tail_probability import TailProbability
 from jaxvariates.numerics.wide import Wide

@@ -16,15 +16,8 @@ from jaxvariates.core import safe
 from jaxvariates.core.derivatives import undefined_derivative
 
 
-def beyond_ends(law: Any, x: Array) -> Array:
-    """Zero for each log-density, with a NaN derivative in how far x lies beyond such a step.
-
-    A law whose density is made of others' asks them, by the optional hook `_beyond_ends`.
-    """
-    return law._beyond_ends(x) if hasattr(law, "_beyond_ends") else beyond_own_ends(law, x)
-
-
 def beyond_own_ends(law: Any, x: Array) -> Array:
+    """Zero for each log-density, with a NaN derivative in how far x lies beyond such a step."""
     (low, high), event = law._support(), tuple(range(-len(law.event_shape), 0))
     if law._kind.is_discrete or all(np.isscalar(end) and np.isinf(end) for end in (low, high)):
         return jnp.zeros(jnp.broadcast_shapes(x.shape[: x.ndim - len(event)], law.batch_shape), x.dtype)

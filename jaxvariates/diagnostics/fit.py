@@ -15,7 +15,6 @@ from jax import Array
 
 from jaxvariates.core import safe
 from jaxvariates.core.distribution import Distribution, check_distribution
-from jaxvariates.core.irregular import has_atom
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import count_dtype, is_float
@@ -53,7 +52,7 @@ def _tails(dist: Distribution, x: Array) -> Array:
     return jnp.where(is_valid(dist), jnp.stack(safe.tails(dist._sanitized(), x)), jnp.nan)
 
 
-_has_atom = compiled(lambda dist: has_atom(dist._sanitized()))
+_has_atom = compiled(lambda dist: dist._sanitized()._has_atom())
 
 
 def tails_on_host(dist: Distribution, x: np.ndarray) -> np.ndarray:

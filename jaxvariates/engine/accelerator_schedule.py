@@ -19,8 +19,8 @@ from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.control import while_loop
 from jaxvariates.jaxtools.dtypes import fail_unless, has_failed
-from jaxvariates.jaxtools.fusion import keep_in_loop
 from jaxvariates.jaxtools.groups import Groups, Positions, gather
+from jaxvariates.jaxtools.xla.fusion import keep_in_loop
 
 # The greatest chance that the planned rounds leave any position of a sample failed.
 FAILURE_CHANCE = 2.0**-64
@@ -53,8 +53,8 @@ class _Work(NamedTuple):
         # Store the attempts. Otherwise XLA compiles the attempt again for each round. Choosing among them
         # by a reduction would take a kernel of its own, and two more stored arrays.
         results = lax.optimization_barrier(results)
-        for turn in range(rounds):
-            values = lax.select(has_failed(values), lax.index_in_dim(results, turn, keepdims=False), values)
+        for later in range(rounds):
+            values = lax.select(has_failed(values), lax.index_in_dim(results, later, keepdims=False), values)
         return values
 
     def repeated(self, max_rounds: int, spared: int = 0) -> "_Work":
@@ -95,7 +95,7 @@ def _finish_stragglers(
         own = narrow(parameters, positions), gather(values, stream.shape, positions)
         return finish(_Work(attempt, stream.take(positions), *own, first))
 
-    stragglers = select_by_search(groups, pack(groups.split(has_failed(values))), slots, fused=True)
+    stragglers = select_by_search(groups, pack(groups.split(has_failed(values))), slots)
     return groups.join(stragglers.fill_chunk(gathered, jnp.int32(0), groups.split(values)))
 
 

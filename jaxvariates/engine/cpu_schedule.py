@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvariates.engine.compaction import Selection, chunk_width, pack, select
+from jaxvariates.engine.compaction import Selection, pack, select
 from jaxvariates.engine.rounds import (
     BUILT_IN_ROUNDS,
     Attempt,
@@ -22,15 +22,12 @@ from jaxvariates.engine.rounds import (
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.control import while_loop
 from jaxvariates.jaxtools.dtypes import has_failed
-from jaxvariates.jaxtools.fusion import keep_in_loop
 from jaxvariates.jaxtools.groups import Groups, Positions
+from jaxvariates.jaxtools.xla.fusion import keep_in_loop
 
 # Up to this size, gathering costs more than retrying every position.
 GATHER_ABOVE = 256
-# Once under one position in this many waits, running each chunk to its end costs less than gathering again.
-_FEW = 32
-# Gathering a position costs about as much as this many cheap proposals.
-_GATHERING_COST = 8
+# A position that has been gathered is given at most this many rounds before the next gathering.
 _LONGEST_BURST = 1024
 
 
@@ -57,15 +54,9 @@ def resume(
     if stream.size <= GATHER_ABOVE:
         return masked_loop(attempt, stream, parameters, values, start, BUILT_IN_ROUNDS)
     groups = Groups.of(stream.shape)
-
-    def step(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, values = state
-        waiting = select(groups, pack(has_failed(values)))
-        stop = jnp.where(waiting.most > groups.members // _FEW, start + 2, BUILT_IN_ROUNDS)
-        return stop, _sweep(attempt, stream, partial(narrow, parameters), values, waiting, (start, stop))
-
-    first = jnp.int32(start), groups.split(values)
-    return groups.join(while_loop(lambda state: state[0] < BUILT_IN_ROUNDS, step, first)[1])
+    grouped, rounds = groups.split(values), (jnp.int32(start), jnp.int32(BUILT_IN_ROUNDS))
+    waiting = select(groups, pack(has_failed(grouped)))
+    return groups.join(_sweep(attempt, stream, partial(narrow, parameters), grouped, waiting, rounds))
 
 
 class _Progress(NamedTuple):
@@ -97,12 +88,8 @@ def adapt(
         return after(state, jnp.int32(1), groups.split(values))
 
     def sweep(state: _Progress) -> _Progress:
-        # One expected acceptance a visit balances wasted proposals against gathering. When few
-        # positions wait, a longer burst is cheaper than another pass over the whole mask.
-        left, tested, accepted = state.tally
-        balanced = tested / (accepted + 0.5)
-        spare = stream.size / _GATHERING_COST / jnp.maximum(left, chunk_width(stream.size))
-        burst = jnp.clip(jnp.maximum(balanced + 1, spare * jnp.minimum(balanced, 4)), 2, _LONGEST_BURST)
+        # About two expected acceptances for each visit balance wasted proposals against gathering.
+        burst = jnp.clip(2 * state.tally.tested / (state.tally.accepted + 0.5), 2, _LONGEST_BURST)
         burst = jnp.minimum(burst.astype(jnp.int32), max_rounds - state.rounds)
         own, waiting = partial(narrow, parameters), select(groups, state.pending)
         return after(
@@ -115,9 +102,7 @@ def adapt(
         return state.tally.is_worth_going_on(state.rounds, max_rounds)
 
     def too_many_to_gather(state: _Progress) -> Array:
-        left, tested, accepted = state.tally
-        productive = _GATHERING_COST * left * accepted > stream.size * tested
-        return unfinished(state) & (productive | (left > stream.size // 2))
+        return unfinished(state) & (state.tally.left > stream.size // 2)
 
     pending = pack(has_failed(groups.split(values)))
     state = _Progress(

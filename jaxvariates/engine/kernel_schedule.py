@@ -18,10 +18,10 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxvariates.engine.stream import Stream
-from jaxvariates.jaxtools import mosaic
 from jaxvariates.jaxtools.arrays import Shape
-from jaxvariates.jaxtools.mosaic import BLOCK
-from jaxvariates.jaxtools.steps import all_steps
+from jaxvariates.jaxtools.interpreter import all_steps
+from jaxvariates.jaxtools.xla import mosaic
+from jaxvariates.jaxtools.xla.mosaic import BLOCK
 
 
 def kernels_are_on() -> bool:

@@ -13,10 +13,10 @@ from jax import Array, lax
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import Shape, with_rank
 from jaxvariates.jaxtools.control import fori_loop, traced_once
-from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.groups import Groups
 from jaxvariates.jaxtools.nodes import Node, count_tables, map_leaves
 from jaxvariates.jaxtools.tracing import is_symbolic
+from jaxvariates.jaxtools.xla.fusion import materialize
 
 _TILE = 512
 # Shorter vectors gain less from tiling than the padding costs.
@@ -85,7 +85,7 @@ def _longest_axis_last(draw: Draw, dist: Node, stream: Stream) -> Array:
     """
     axis, last, spare = int(np.argmax(stream.shape)), len(stream.shape) - 1, int(is_slow_odd(stream.shape))
 
-    def turn(leaf: Array, event_rank: int = 0) -> Array:
+    def transpose(leaf: Array, event_rank: int = 0) -> Array:
         if jnp.ndim(leaf) == event_rank:
             return leaf
         leaf = jnp.moveaxis(with_rank(leaf, last + 1 + event_rank), axis, last)
@@ -95,13 +95,13 @@ def _longest_axis_last(draw: Draw, dist: Node, stream: Stream) -> Array:
     order = [*range(axis), *range(axis + 1, last + 1), axis]
     shape = tuple(stream.shape[i] + spare * (i == axis) for i in order)
 
-    def turned() -> Array:
-        own = jax.tree.map(turn, stream).replace(shape=shape)
+    def transposed() -> Array:
+        own = jax.tree.map(transpose, stream).replace(shape=shape)
         if stream.index is None:
             own = own.replace(index=_counted(shape, (_strides(stream.shape)[i] for i in order)))
-        return draw(map_leaves(dist, turn), own)
+        return draw(map_leaves(dist, transpose), own)
 
-    x = materialize(turned)
+    x = materialize(transposed)
     return jnp.moveaxis(lax.slice_in_dim(x, 0, stream.shape[axis], axis=last), last, axis)
 
 

@@ -34,7 +34,7 @@ def in_halves(make: Make, dist: Any, block: Block) -> Any:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis), *halves)
 
 
-def in_chunks(make: Make, dist: Any, shape: Shape) -> Any:
+def of_symbolic_shape(make: Make, dist: Any, shape: Shape) -> Any:
     """The samplers lay their work out by size, so a symbolic shape is drawn in flat chunks of one size."""
     size = math.prod(shape)
 

@@ -11,27 +11,22 @@ from jax import Array
 
 from jaxvariates.engine import accelerator_schedule, cpu_schedule
 from jaxvariates.engine.cpu_schedule import GATHER_ABOVE
-from jaxvariates.engine.rounds import Attempt, Narrow, advance, all_rejected
+from jaxvariates.engine.rounds import Attempt, Narrow, all_rejected
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.groups import gather
 
 
-def _narrow(stream: Stream) -> Narrow:
+def narrowing(stream: Stream) -> Narrow:
     return lambda parameters, index: jax.tree.map(lambda x: gather(x, stream.shape, index), parameters)
 
 
 def retry(
-    attempt: Attempt,
-    stream: Stream,
-    parameters: Any,
-    rejection: float,
-    squeeze: Attempt | None = None,
-    whole_rounds: int = 1,
+    attempt: Attempt, stream: Stream, parameters: Any, rejection: float, squeeze: Attempt | None = None
 ) -> Array:
     """For an attempt that is rejected with a probability of at most `rejection`, at any parameters.
 
-    On a CPU, some whole rounds come before any gathering. In their place, `squeeze` is a cheaper attempt
-    with the same proposals, which may reject some good ones.
+    On a CPU, one round at every position comes before any gathering. It may be made by a `squeeze`, which is
+    a cheaper attempt with the same proposals that may reject some good ones.
     """
     zero: Any = np.int32(0)
 
@@ -39,11 +34,7 @@ def retry(
         if stream.size <= GATHER_ABOVE:
             return resume(attempt, stream, parameters, all_rejected(attempt, stream, parameters), 0)
         values = (squeeze or attempt)(stream.fold(zero), zero, parameters)
-        if squeeze:
-            return resume(attempt, stream, parameters, values, 0)
-        for number in range(1, whole_rounds):
-            values = advance(attempt, stream, parameters, np.int32(number), values)
-        return resume(attempt, stream, parameters, values, whole_rounds)
+        return resume(attempt, stream, parameters, values, 0 if squeeze else 1)
 
     def on_accelerator(stream: Stream) -> Array:
         return planned(attempt, stream, parameters, all_rejected(attempt, stream, parameters), rejection)
@@ -53,12 +44,12 @@ def retry(
 
 def planned(attempt: Attempt, stream: Stream, parameters: Any, values: Array, rejection: float) -> Array:
     """`retry` in XLA on an accelerator, at the positions where `values` has failed."""
-    return accelerator_schedule.plan(attempt, stream, parameters, _narrow(stream), values, rejection)
+    return accelerator_schedule.plan(attempt, stream, parameters, narrowing(stream), values, rejection)
 
 
 def resume(attempt: Attempt, stream: Stream, parameters: Any, values: Array, start: int) -> Array:
     """`retry` on a CPU from round `start`, at the positions where `values` has failed."""
-    return cpu_schedule.resume(attempt, stream, parameters, _narrow(stream), values, start)
+    return cpu_schedule.resume(attempt, stream, parameters, narrowing(stream), values, start)
 
 
 def retry_adaptively(

@@ -20,8 +20,6 @@ from jaxvariates.numerics.wide import Wide
 
 # Among this many entries, gathering those that are out of range beats another pass over them all.
 _GATHER_FROM = 2**17
-# If under one entry in this many is out of range, a search finds them, which saves storing a list of them.
-_FEW = 32
 
 
 def _encipher(x: Array, side: Array, seed: Wide, in_passes: bool = False) -> Array:
@@ -59,5 +57,4 @@ def shuffle(index: Array, size: int, seed: Wide) -> Array:
     def walk_on(at: Positions) -> Array:
         return walk(gather(x, x.shape, at), Wide(*(gather(word, x.shape, at) for word in seed)))
 
-    spare = int(side) ** 2 - size
-    return fill_where(x >= size, walk_on, x, rare=spare * _FEW < size) if spare else x
+    return x if int(side) ** 2 == size else fill_where(x >= size, walk_on, x)

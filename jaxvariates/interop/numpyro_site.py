@@ -9,7 +9,7 @@ from jax import Array
 from numpyro import distributions
 
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.safe import lacks
+from jaxvariates.core.protocol import lacks
 from jaxvariates.distributions.discrete.categorical import Categorical
 from jaxvariates.interop.numpyro_supports import support_of
 from jaxvariates.jaxtools.arrays import Shape

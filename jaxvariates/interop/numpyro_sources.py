@@ -14,7 +14,7 @@ from jax import Array
 from jaxvariates.core.derivatives import no_pathwise_gradient, refuse_derivative
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.kind import CONTINUOUS, COUNTS, Kind
-from jaxvariates.core.safe import lacks
+from jaxvariates.core.protocol import Limits, lacks
 from jaxvariates.distributions.continuous.beta import Beta
 from jaxvariates.distributions.continuous.cauchy import Cauchy
 from jaxvariates.distributions.continuous.exponential import Exponential
@@ -74,9 +74,6 @@ _BY_NAME: dict[str, Callable[[Any], Distribution]] = {
     "CategoricalLogits": lambda d: Categorical.from_logits(d.logits),
     "Dirichlet": lambda d: Dirichlet(d.concentration),
     "MultivariateNormal": _normal_vector,
-}
-# Our samplers give other values for a key than NumPyro's, which these use unless `native` is asked for.
-_ON_REQUEST: dict[str, Callable[[Any], Distribution]] = {
     "MultivariateStudentT": lambda d: MultivariateStudentT(
         d.df, d.loc, jnp.matmul(d.scale_tril, d.scale_tril.mT, precision="highest")
     ),
@@ -147,7 +144,7 @@ class _Foreign(Unbatched):
 class FromNumPyro(Distribution):
     """Each position evaluates the whole NumPyro batch and keeps its own `element`."""
 
-    _coarse_in = "isf", "log_sf"
+    _limits = Limits(coarse_in=("isf", "log_sf"))
 
     def __init__(self, source: Any) -> None:
         self._foreign, self.family = _Foreign(source), type(source).__name__
@@ -218,9 +215,9 @@ class FromNumPyro(Distribution):
         return reconciled(masked_log(cdf), masked_log(1 - cdf))
 
     def _moments(self) -> Pair:
-        if self.family not in _ON_REQUEST:
+        if self.family not in _BY_NAME:  # A stored law may be of a family that is now converted.
             return super()._moments()
-        law = _ON_REQUEST[self.family](self._source())
+        law = _BY_NAME[self.family](self._source())
         rows = (jnp.reshape(x, (-1, *self._event)) for x in (law.mean(), law.variance()))
         mean, variance = (x[self._element % len(x)] for x in rows)
         return mean, variance
@@ -235,14 +232,13 @@ class FromNumPyro(Distribution):
         )
 
 
-def from_numpyro(d: Any, *, native: bool = False) -> Distribution:
+def from_numpyro(d: Any) -> Distribution:
     """Convert a NumPyro distribution to one of ours, to serve as a proposal, a component or a term.
 
     The common families are converted exactly. Any other is drawn by NumPyro's own sampler.
 
     Args:
         d: A NumPyro distribution.
-        native: Whether to use our samplers for the multivariate t, the Wisharts and `LKJCholesky` too.
 
     Returns:
         The distribution.
@@ -257,7 +253,6 @@ def from_numpyro(d: Any, *, native: bool = False) -> Distribution:
         raise TypeError(f"from_numpyro needs a NumPyro distribution, but got {d!r}.")
     if isinstance(getattr(d, "law", None), Distribution):
         return d.law
-    families = _BY_NAME | _ON_REQUEST if native else _BY_NAME
-    if type(d).__module__.startswith("numpyro") and type(d).__name__ in families:
-        return families[type(d).__name__](d)
+    if type(d).__module__.startswith("numpyro") and type(d).__name__ in _BY_NAME:
+        return _BY_NAME[type(d).__name__](d)
     return FromNumPyro(d)

@@ -18,7 +18,7 @@ from jaxvariates.distributions.combinators.censored import Censored
 from jaxvariates.distributions.combinators.compound import Compound
 from jaxvariates.distributions.combinators.independent import Independent
 from jaxvariates.distributions.combinators.mapped import Mapped
-from jaxvariates.distributions.combinators.mixture import Mixture
+from jaxvariates.distributions.combinators.mixture.mixture import Mixture
 from jaxvariates.distributions.discrete.bernoulli import Bernoulli
 from jaxvariates.distributions.multivariate.dirichlet import Dirichlet
 from jaxvariates.distributions.multivariate.lkj_cholesky import LKJCholesky
@@ -26,6 +26,7 @@ from jaxvariates.distributions.multivariate.multinomial import Multinomial
 from jaxvariates.distributions.multivariate.relaxed_categorical import RelaxedCategorical
 from jaxvariates.distributions.multivariate.scatter_matrix import ScatterMatrix
 from jaxvariates.distributions.multivariate.von_mises_fisher import VonMisesFisher
+from jaxvariates.extend.edges import Collapsible, WithLimits
 from jaxvariates.jaxtools.arrays import leading
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import is_float
@@ -169,9 +170,9 @@ def _has_atoms(law: Distribution) -> bool:
         return True
     if law.event_shape or is_traced(law) or not law._kind.is_known or is_staging():
         return False
-    return (law._kind.has_atoms or any(hasattr(x, "_edges") for x in parts_of(law))) and bool(
-        _shows_atom(law)
-    )
+    return (
+        law._kind.has_atoms or any(isinstance(x, Collapsible | WithLimits) for x in parts_of(law))
+    ) and bool(_shows_atom(law))
 
 
 @compiled

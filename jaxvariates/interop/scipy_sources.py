@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.distributions.combinators.affine import Affine
-from jaxvariates.distributions.combinators.mixture import Mixture
-from jaxvariates.distributions.combinators.truncated import Truncated
+from jaxvariates.distributions.combinators.mixture.mixture import Mixture
+from jaxvariates.distributions.combinators.truncated.truncated import Truncated
 from jaxvariates.distributions.combinators.wrapped import Wrapped
 from jaxvariates.distributions.continuous.beta import Beta
 from jaxvariates.distributions.continuous.cauchy import Cauchy
@@ -35,7 +35,7 @@ from jaxvariates.distributions.continuous.normal import Normal
 from jaxvariates.distributions.continuous.pareto import Pareto
 from jaxvariates.distributions.continuous.power import Power
 from jaxvariates.distributions.continuous.rayleigh import Rayleigh
-from jaxvariates.distributions.continuous.stable import Stable
+from jaxvariates.distributions.continuous.stable.stable import Stable
 from jaxvariates.distributions.continuous.student_t import StudentT
 from jaxvariates.distributions.continuous.triangular import Triangular
 from jaxvariates.distributions.continuous.uniform import Uniform

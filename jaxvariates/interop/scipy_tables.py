@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxvariates.core.averages import moments_by_quadrature
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.failures import EVERY_FUNCTION, Fallible
+from jaxvariates.core.protocol import EVERY_FUNCTION, Limits
 from jaxvariates.distributions.custom.piecewise_linear import PiecewiseLinear
 from jaxvariates.distributions.discrete.categorical import Categorical
 from jaxvariates.jaxtools.arrays import Pair
@@ -38,19 +38,18 @@ class Functions(NamedTuple):
     support: Callable
 
 
-class CutTable(Fallible, PiecewiseLinear):
-    """A table that leaves out a tail of `_least_tail` at each end that is infinite."""
+class CutTable(PiecewiseLinear):
+    """A table that leaves out its least tail at each end that is infinite."""
 
     _name = "from_scipy"
-    _fails_in = EVERY_FUNCTION[1:]
 
     def __init__(self, xs: Any, densities: Any, unbounded: tuple[bool, bool]) -> None:
         self._unbounded = unbounded
         super().__init__(xs, densities)
 
     @property
-    def _least_tail(self) -> float:
-        return _tolerance(self._real) / 100 * any(self._unbounded)
+    def _limits(self) -> Limits:
+        return Limits(EVERY_FUNCTION[1:], least_tail=_tolerance(self._real) / 100 * any(self._unbounded))
 
     def _support(self) -> Pair:
         low, high = super()._support()
@@ -72,18 +71,17 @@ class CutTable(Fallible, PiecewiseLinear):
         sides = zip(self._is_beyond(x), marks, masses, self._unbounded, strict=True)
         return reconciled(
             *(
-                jnp.where(beyond, mark, masked_log(mass + cut * self._least_tail))
+                jnp.where(beyond, mark, masked_log(mass + cut * self._limits.least_tail))
                 for beyond, mark, mass, cut in sides
             )
         )
 
 
-class CutMasses(Fallible, Categorical):
+class CutMasses(Categorical):
     """A table of masses that leaves out a tail of `LEAST_MASS` at each end that is `_cut`."""
 
     _name = "from_scipy"
-    _fails_in = EVERY_FUNCTION[1:]
-    _least_tail = 100 * LEAST_MASS
+    _limits = Limits(EVERY_FUNCTION[1:], least_tail=100 * LEAST_MASS)
 
     def __init__(self, masses: Any, values: Any, cut: tuple[bool, bool]) -> None:
         super().__init__(masses, values)

@@ -37,7 +37,7 @@ def _clip_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 # Stands for the tangent of an input that is not differentiated.
-STILL = np.zeros((), jax.dtypes.float0)
+NO_TANGENT = np.zeros((), jax.dtypes.float0)
 
 
 def is_perturbed(tangents: Any) -> bool:
@@ -218,7 +218,7 @@ def with_slopes(
     def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         known = slopes(*primals)
         value, total = push_forward(
-            formula, primals, tuple(STILL if i in known else t for i, t in enumerate(tangents))
+            formula, primals, tuple(NO_TANGENT if i in known else t for i, t in enumerate(tangents))
         )
         for i in (i for i in known if has_tangent(tangents[i])):
             total += jnp.where(jnp.isfinite(value), known[i], 0) * tangents[i]

@@ -1,8 +1,8 @@
 """Gather from an array in groups of positions, so that a sharded one never moves between devices.
 
-With automatic mesh axes, nothing is known of an array's sharding while tracing. But if each axis is cut
-into as many parts as there are devices, every part lies on one device, whichever axes are sharded. XLA
-partitions a gather or a scatter within such groups with no communication.
+With automatic mesh axes, only the mesh of an array is known while tracing. But if each axis is cut into as
+many parts as the mesh has devices, every part lies on one device, whichever axes are sharded. XLA partitions
+a gather or a scatter within such groups with no communication.
 """
 
 import math
@@ -21,8 +21,6 @@ from jaxvariates.jaxtools.tracing import is_symbolic
 def devices_in_reach() -> int:
     """How many devices the compiler may yet share an array among."""
     mesh = jax.sharding.get_abstract_mesh()
-    if mesh.empty:
-        return jax.device_count()
     return math.prod(
         n for n, kind in zip(mesh.axis_sizes, mesh.axis_types, strict=True) if kind != AxisType.Manual
     )

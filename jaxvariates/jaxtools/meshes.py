@@ -17,12 +17,17 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 Placement = list[tuple[int, Any]]
 
 
-def explicit_mesh(tree: Any) -> Any:
-    """The current mesh, or else that of an array, if it has explicit axes."""
+def _meshes(tree: Any) -> list:
+    """The current mesh, or else those that the arrays lie on."""
     meshes = [jax.sharding.get_abstract_mesh()]
     if meshes[0].empty:
         meshes = [jax.typeof(x).sharding.mesh for x in jax.tree.leaves(tree) if isinstance(x, jax.Array)]
-    return next((mesh for mesh in meshes if AxisType.Explicit in mesh.axis_types), None)
+    return [mesh for mesh in meshes if not mesh.empty]
+
+
+def explicit_mesh(tree: Any) -> Any:
+    """The first of those that has explicit axes."""
+    return next((mesh for mesh in _meshes(tree) if AxisType.Explicit in mesh.axis_types), None)
 
 
 def placement(*arrays: tuple[Any, int]) -> Placement:
@@ -49,7 +54,9 @@ def with_automatic_axes(function: Callable, *arguments: Any, like: Callable[[], 
     """
     mesh = explicit_mesh(arguments)
     if mesh is None:
-        return function(*arguments)
+        # Setting the mesh of the arrays tells the schedules how many devices they may lie on.
+        with jax.sharding.use_abstract_mesh(next(iter(_meshes(arguments)), jax.sharding.get_abstract_mesh())):
+            return function(*arguments)
     kinds = tuple(AxisType.Auto if kind == AxisType.Explicit else kind for kind in mesh.axis_types)
     automatic = jax.sharding.AbstractMesh(
         mesh.axis_sizes, mesh.axis_names, kinds, abstract_device=mesh.abstract_device

@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array
 
 from jaxvariates.jaxtools.arrays import Shape
+from jaxvariates.jaxtools.chunks import in_chunks
 from jaxvariates.jaxtools.dtypes import is_float
 from jaxvariates.jaxtools.groups import Positions, gather
 from jaxvariates.jaxtools.meshes import Placement, placement
 from jaxvariates.jaxtools.tracing import is_traced
-from jaxvariates.jaxtools.turns import in_turns
 
 NodeT = TypeVar("NodeT", bound="Node")
 
@@ -204,6 +204,13 @@ def with_fields(node: NodeT, /, **fields: Any) -> NodeT:
     return copy
 
 
+def with_class(node: Node, cls: type[NodeT]) -> NodeT:
+    """The same fields in a node of another class."""
+    copy = object.__new__(cls)
+    copy.__dict__.update(node.__dict__)
+    return copy
+
+
 def children(node: Node) -> Iterator[tuple[str, Any]]:
     """The nodes directly within this one, each with the name of its field."""
     for name, value in leaf_fields(node).items():
@@ -328,7 +335,7 @@ def over_batch(
     inputs = rows, jax.tree.map(split, arrays)
     if at_once is None or count <= at_once:
         return jax.tree.map(join, mapped(inputs))
-    return jax.tree.map(join, in_turns(mapped, inputs, (count,), at_once))
+    return jax.tree.map(join, in_chunks(mapped, inputs, (count,), at_once))
 
 
 def over_points(node: NodeT, function: Callable[[NodeT, Array], Any], x: Array, at_once: int) -> Any:
@@ -336,7 +343,7 @@ def over_points(node: NodeT, function: Callable[[NodeT, Array], Any], x: Array, 
     if x.size <= at_once:
         return function(node, x)
     leaves, with_leaves = _differing_leaves(node, x.shape)
-    return in_turns(lambda own: function(with_leaves(own[0]), own[1]), (leaves, x), x.shape, at_once)
+    return in_chunks(lambda own: function(with_leaves(own[0]), own[1]), (leaves, x), x.shape, at_once)
 
 
 def _differing_leaves(node: NodeT, shape: Shape) -> tuple[list[Array], Callable[[list[Array]], NodeT]]:

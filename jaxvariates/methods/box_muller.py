@@ -5,7 +5,7 @@ from __future__ import annotations
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxvariates.core.function import dtype_for
+from jaxvariates.core.conversion import dtype_for
 from jaxvariates.distributions.continuous.paired_normal import BoxMuller
 from jaxvariates.jaxtools.arrays import ShapeLike, ShardingLike
 

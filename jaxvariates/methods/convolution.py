@@ -14,8 +14,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxvariates.core import checks
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.distributions.combinators.convolution import Convolution
-from jaxvariates.distributions.combinators.operands import Operand
+from jaxvariates.distributions.combinators.mixture.operands import Operand
+from jaxvariates.distributions.combinators.sum.convolution import Convolution
 from jaxvariates.jaxtools.arrays import ShapeLike, ShardingLike
 
 

@@ -10,12 +10,11 @@ from jax import Array, lax
 from jaxvariates.core import safe
 from jaxvariates.core.derivatives import UnsupportedError
 from jaxvariates.core.distribution import Distribution, check_distribution
-from jaxvariates.core.function import Function
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.safe import inside_support
-from jaxvariates.density.features import find_features, highest
 from jaxvariates.distributions.custom.rejection import function_of_draws
 from jaxvariates.engine.stream import Stream
+from jaxvariates.inversion.features import find_features, highest
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.control import fori_loop
@@ -23,6 +22,7 @@ from jaxvariates.jaxtools.dtypes import convert
 from jaxvariates.jaxtools.nodes import batch_placement, for_each
 from jaxvariates.jaxtools.tracing import holds_if_known
 from jaxvariates.numerics import normal
+from jaxvariates.programs.function import Function
 
 _SCORES = np.concatenate(
     [

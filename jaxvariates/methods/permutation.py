@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.feistel import shuffled
 from jaxvariates.core import checks, constraints
+from jaxvariates.core.conversion import checked
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import fail_unless, real_dtype
@@ -51,7 +52,7 @@ def permutation(key: Array, n: ArrayLike, count: int | None = None, *, offset: A
     """
     key = checks.check_key(key)
     size, first = (
-        constraints.checked(x, constraints.count, real_dtype(), "permutation", name)
+        checked(x, constraints.count, real_dtype(), "permutation", name)
         for name, x in (("n", n), ("offset", offset))
     )
     if size.ndim or first.ndim:

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxvariates.core import sampling
-from jaxvariates.core.function import dtype_for
+from jaxvariates.core.conversion import dtype_for
 from jaxvariates.distributions.continuous.paired_normal import Polar
 from jaxvariates.distributions.custom.accept_reject import rejection_info
 from jaxvariates.jaxtools.arrays import ShapeLike, ShardingLike
@@ -50,6 +50,6 @@ def polar(
         dtype,
         offset=offset,
         out_sharding=out_sharding,
-        extra="record" if return_info else None,
+        extra=Polar._draw_recorded if return_info else None,
     )
     return (result[0], rejection_info(result[1], 1)) if return_info else result

@@ -10,11 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxvariates.core import checks
-from jaxvariates.core.constraints import check_support
-from jaxvariates.core.function import Function, dtype_for
+from jaxvariates.core.conversion import check_support, dtype_for
 from jaxvariates.distributions.custom.accept_reject import draw_or_explain
 from jaxvariates.distributions.custom.ratio_of_uniforms import RatioOfUniforms
 from jaxvariates.jaxtools.arrays import ShapeLike, ShardingLike
+from jaxvariates.programs.function import Function
 
 
 def ratio_of_uniforms(

@@ -9,8 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxvariates.core import checks
+from jaxvariates.core.conversion import dtype_for
 from jaxvariates.core.distribution import Distribution, check_distribution
-from jaxvariates.core.function import dtype_for
 from jaxvariates.distributions.custom.accept_reject import draw_or_explain
 from jaxvariates.distributions.custom.rejection import Rejection
 from jaxvariates.jaxtools.arrays import ShapeLike, ShardingLike

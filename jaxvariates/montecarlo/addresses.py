@@ -12,20 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvariates.core.function import Function
-from jaxvariates.core.marks import DRAW, Site
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.control import scan
+from jaxvariates.jaxtools.interpreter import called_program, scan_operands, walk, while_operands
 from jaxvariates.montecarlo.flow import Draw, Flow, has_draws
 from jaxvariates.numerics.wide import Wide
 from jaxvariates.programs import primitives
+from jaxvariates.programs.function import Function
 from jaxvariates.programs.graph import Place, Value, reached
-from jaxvariates.programs.interpreter import called_program, scan_operands, walk, while_operands
+from jaxvariates.programs.marks import DRAW, Site
 from jaxvariates.programs.retracing import rebind
 
-# A `while_loop` is followed for this many turns, whatever its test says: in one run, and in each of many.
-# Loops within loops share that number, but each gets the least.
-_TURNS_IN_ONE_RUN, _TURNS_IN_EVERY_RUN, _LEAST_TURNS = 2**12, 2**4, 4
+# A `while_loop` is followed for this many iterations, whatever its test says: in one run, and in each of
+# many. Loops within loops share that number, but each gets the least.
+_ITERATIONS_IN_ONE_RUN, _ITERATIONS_IN_EVERY_RUN, _LEAST_ITERATIONS = 2**12, 2**4, 4
 _DRAWS = "draw", "mixed", "count"
 # Steps that give different results for different operands, or are hashes.
 _ONE_TO_ONE = {*primitives.COPIES, "convert_element_type", "add", "loop"}
@@ -57,7 +57,7 @@ def _is_random(value: Value) -> bool:
 
 
 def _repeats_late(draw: Draw) -> bool:
-    """Whether the first turns of a `while_loop` may be no guide to the later ones.
+    """Whether the first iterations of a `while_loop` may be no guide to the later ones.
 
     They are a guide if each key comes from a chain of hashes, or from a counter that only grows.
     """
@@ -82,8 +82,8 @@ def why_key_is_doubted(draw: Draw, flow: Flow) -> str | None:
     others = (other for other in flow.draws if other.value in flow.live)
     if doubted := next(filter(_repeats_late, others), None):
         return (
-            f"the keys of the draw at {doubted.value.line} may repeat in the turns of a while_loop. Split "
-            "the key at each turn, or fold in the number of the turn"
+            f"the keys of the draw at {doubted.value.line} may repeat in the iterations of a while_loop. "
+            "Split the key at each iteration, or fold in the number of the iteration"
         )
     return None
 
@@ -164,7 +164,9 @@ class _Listing:
         is_shared = (of_key(jnp.append(meet & same_key, False)) > 0) & (of_key(groups) > -of_key(-groups))
         return jnp.max(jnp.where(is_shared, of_key(scored), -1))
 
-    def program(self, program: Any, inputs: list, place: Place, turns: int) -> tuple[list, _Addresses, Array]:
+    def program(
+        self, program: Any, inputs: list, place: Place, iterations: int
+    ) -> tuple[list, _Addresses, Array]:
         """The results, the addresses, and any overlap that was found within a branch."""
         parts, overlap = [], jnp.array(-1, jnp.int32)
 
@@ -172,14 +174,14 @@ class _Listing:
             nonlocal overlap
             if not has_draws(step) or step.primitive.name == "shard_map":
                 return rebind(step, operands) if step.outvars else []
-            outputs, found, own = self.step(step, operands, (*place, number), turns)
+            outputs, found, own = self.step(step, operands, (*place, number), iterations)
             parts.append(found)
             overlap = jnp.maximum(overlap, own)
             return outputs
 
         return walk(program, inputs, apply), _joined(parts), overlap
 
-    def step(self, step: Any, operands: list, place: Place, turns: int) -> tuple[list, _Addresses, Any]:
+    def step(self, step: Any, operands: list, place: Place, iterations: int) -> tuple[list, _Addresses, Any]:
         op, settings = step.primitive.name, step.params
         if step.primitive is DRAW:
             site, operands = settings["site"], list(map(jnp.asarray, operands))
@@ -193,7 +195,7 @@ class _Listing:
         if op == "cond":  # Only one branch is taken, so two branches may share a key.
             branches = enumerate(settings["branches"])
             results, parts, own = zip(
-                *(self.program(b, operands[1:], (*place, i), turns) for i, b in branches), strict=True
+                *(self.program(b, operands[1:], (*place, i), iterations) for i, b in branches), strict=True
             )
             found, overlap = _joined(list(parts)), jnp.max(jnp.array([*own, *map(self.overlap, parts)]))
             outputs = [
@@ -204,24 +206,34 @@ class _Listing:
             fixed, first, rows = scan_operands(settings, operands)
             way = -1 if settings["reverse"] else 1
             loop = settings["jaxpr"], fixed, first, [x[::way] for x in rows], settings["length"]
-            outputs, found, overlap = self.loop(*loop, place, turns)
+            outputs, found, overlap = self.loop(*loop, place, iterations)
             return outputs[: len(first)] + [y[::way] for y in outputs[len(first) :]], found, overlap
         if op == "while":
             _, fixed, first = while_operands(settings, operands)
-            return self.loop(settings["body_jaxpr"], fixed, first, [], max(turns, _LEAST_TURNS), place, turns)
-        return self.program(called_program(step), operands, place, turns)
+            return self.loop(
+                settings["body_jaxpr"],
+                fixed,
+                first,
+                [],
+                max(iterations, _LEAST_ITERATIONS),
+                place,
+                iterations,
+            )
+        return self.program(called_program(step), operands, place, iterations)
 
     def loop(
-        self, body: Any, fixed: list, first: list, rows: list, length: int, place: Place, turns: int
+        self, body: Any, fixed: list, first: list, rows: list, length: int, place: Place, iterations: int
     ) -> tuple[list, _Addresses, Any]:
         seen = []
 
-        def turn(state: list, row: list) -> tuple[list, tuple]:
-            outputs, found, overlap = self.program(body, fixed + state + row, place, turns // max(length, 1))
+        def iterate(state: list, row: list) -> tuple[list, tuple]:
+            outputs, found, overlap = self.program(
+                body, fixed + state + row, place, iterations // max(length, 1)
+            )
             seen.append(found._replace(words=_NONE.words))
             return outputs[: len(first)], (outputs[len(first) :], found.words, overlap)
 
-        last, (stacked, words, overlaps) = scan(turn, first, rows, length)
+        last, (stacked, words, overlaps) = scan(iterate, first, rows, length)
         _, facts, group = seen[-1]
         groups = (group + len(group) * np.arange(length)[:, None]).ravel()
         found = _Addresses(jnp.moveaxis(words, 0, 1).reshape(4, -1), np.tile(facts, length), groups)
@@ -232,8 +244,8 @@ def shared_draw(function: Function, sharing: Sharing, key_data: Array) -> Array:
     """In the run with this key, the number of a scored draw that shares randomness, or -1."""
     listing, inputs = (
         _Listing(sharing),
-        lax.stop_gradient([*function.captured, *function.constants, key_data]),
+        lax.stop_gradient([*function.captured, *function.numbers, key_data]),
     )
-    turns = _TURNS_IN_EVERY_RUN if sharing.varies else _TURNS_IN_ONE_RUN
-    _, found, overlap = listing.program(function.program.jaxpr, inputs, (), turns)
+    iterations = _ITERATIONS_IN_EVERY_RUN if sharing.varies else _ITERATIONS_IN_ONE_RUN
+    _, found, overlap = listing.program(function.program.jaxpr, inputs, (), iterations)
     return jnp.maximum(overlap, listing.overlap(found))

@@ -1,4 +1,4 @@
-"""Take from the weight of each turn's score what was foreseeable before that turn.
+"""Take from the weight of each iteration's score what was foreseeable before that iteration.
 
 A linear fit on the loop's state predicts the result. Each half of the runs uses the other half's fit, so a
 baseline never depends on the draw that it serves, and the gradient stays unbiased.
@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.autodiff import slope_only
 from jaxvariates.jaxtools.dtypes import eps
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 
 # A fit needs this many runs for each coefficient to add little noise of its own, and gains little from more.
 _LEAST_RUNS, _MOST_RUNS = 16, 512
-# Beyond this many coefficients for each turn, a fit would cost more than the simulation.
+# Beyond this many coefficients for each iteration, a fit would cost more than the simulation.
 _MOST_COEFFICIENTS = 512
 # A state this many standard deviations out is not extrapolated to.
 _FURTHEST = 5
@@ -29,7 +29,7 @@ def _product(subscripts: str, *operands: Array) -> Array:
 
 
 def _foreseen(scores: Array, features: Array, y: Array) -> Array:
-    """The sum over turns of the score times the fitted deviation of y, whose axes are (entries, runs)."""
+    """Over all iterations, the score times the fitted deviation of y, whose axes are (entries, runs)."""
     features, y = (_halves(jnp.where(jnp.isfinite(x), x, 0)) for x in (features, y))
     seen, target = features[..., :_MOST_RUNS], y[..., :_MOST_RUNS]
     centre, spread = jnp.mean(seen, -1, keepdims=True), jnp.std(seen, -1, keepdims=True)
@@ -45,17 +45,17 @@ def _foreseen(scores: Array, features: Array, y: Array) -> Array:
     return jnp.sum(keep_fused(_halves(scores) * fitted), axis=0).reshape(1, -1)
 
 
-def with_scores(y: Array, total: Array, turns: list[tuple[Array, Array]]) -> Array:
+def with_scores(y: Array, total: Array, iterations: list[tuple[Array, Array]]) -> Array:
     """y, with axis 0 for runs, and with the derivative that the scores of its draws add.
 
-    `turns` has the scores (turns, runs) and features (features, turns, runs) of each loop, and `total` the
-    rest.
+    `iterations` has the scores (iterations, runs) and features (features, iterations, runs)
+    of each loop. `total` has the other scores.
     """
     fixed = lax.stop_gradient(y).reshape(len(y), -1).T
     finite = jnp.where(jnp.isfinite(fixed), fixed, 0)
     surprise = fixed - (jnp.sum(finite, -1, keepdims=True) - finite) / (len(y) - 1)
-    term = (total + sum(jnp.sum(scores, axis=0) for scores, _ in turns)) * surprise
-    for scores, features in turns:
+    term = (total + sum(jnp.sum(scores, axis=0) for scores, _ in iterations)) * surprise
+    for scores, features in iterations:
         if 0 < len(features) * len(fixed) <= _MOST_COEFFICIENTS and len(y) >= 2 * _LEAST_RUNS * (
             len(features) + 1
         ):

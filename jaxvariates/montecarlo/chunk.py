@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.function import Function
 from jaxvariates.core.sampling import Request, draw_block
 from jaxvariates.core.schemes import Design
 from jaxvariates.engine.block import Block
@@ -17,9 +16,10 @@ from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.dtypes import fail_unless, has_failed, real_dtype
 from jaxvariates.montecarlo import estimators
 from jaxvariates.montecarlo.estimators import hidden_choice
-from jaxvariates.montecarlo.experiment import Layout, as_real
+from jaxvariates.montecarlo.experiment import Chunks, as_real
 from jaxvariates.montecarlo.summary import Summary, summarize
 from jaxvariates.numerics.wide import Wide
+from jaxvariates.programs.function import Function
 
 _PILOT_ROWS = 256
 
@@ -51,14 +51,14 @@ def values_at(f: Function, points: list[Array], draws: list[Array]) -> Any:
     return jax.tree.map(lambda y: fail_unless(sound, as_real(y), y.ndim - 1), values)
 
 
-def summarize_rows(values: Any, live: Array, layout: Layout) -> Summary:
-    if layout.scheme == "antithetic":
+def summarize_rows(values: Any, live: Array, chunks: Chunks) -> Summary:
+    if chunks.design.scheme == "antithetic":
         values, live = jax.tree.map(lambda y: 0.5 * (y[::2] + y[1::2]), values), live[::2]
     return summarize(values, live.astype(real_dtype()))
 
 
 def summarize_chunk(
-    f: Function, dists: list[Distribution], root: Stream, index: Array, layout: Layout, plan: tuple[str, ...]
+    f: Function, dists: list[Distribution], root: Stream, index: Array, chunks: Chunks, plan: tuple[str, ...]
 ) -> Summary:
     """`plan` names the gradient estimator for each distribution. None of them changes a value."""
     cores = [
@@ -78,8 +78,8 @@ def summarize_chunk(
         points = [finish(x) for (_, finish), x in zip(cores, draws, strict=True)]
         return values_at(f, points, draws)
 
-    offset, live = layout.rows_of(index)
-    draws = draw_rows(sampled, root, offset, layout.chunk, Design(layout.scheme, layout.rows))
+    offset, live = chunks.rows_of(index)
+    draws = draw_rows(sampled, root, offset, chunks.width, chunks.design)
     plain = values = evaluate(draws)
 
     def with_one_replaced(i: int, x: Array) -> Any:
@@ -94,14 +94,14 @@ def summarize_chunk(
         elif how == "score":
             log_probs.append(estimators.log_prob_of_draws(sanitized, draws[i]))
         elif how == "hidden choice":
-            shape = (layout.chunk, *law.batch_shape)
+            shape = (chunks.width, *law.batch_shape)
             log_probs.append(hidden_choice(sanitized)[1](Block(shape, shape).stream(root.child(i), offset)))
     if log_probs:
-        if layout.scheme in ("independent", "inversion"):
+        if chunks.design.scheme in ("independent", "inversion"):
             baselines = estimators.leave_one_out(plain, live)
         else:  # The other rows depend on this one, so the baseline needs draws of its own.
             pilot = evaluate(draw_rows(sampled, root.child(len(dists)), None, _PILOT_ROWS, Design()))
             baselines = lax.stop_gradient(jax.tree.map(lambda y: jnp.mean(y, axis=0), pilot))
         values = estimators.with_score(values, sum(jnp.sum(by_row(x), axis=1) for x in log_probs), baselines)
 
-    return summarize_rows(values, live, layout)
+    return summarize_rows(values, live, chunks)

@@ -12,21 +12,20 @@ from jax import Array, lax
 from jaxvariates.core import safe
 from jaxvariates.core.derivatives import UnsupportedError, generic_slope, refuse_derivative
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.irregular import guard_function
 from jaxvariates.core.parts import parts_of
 from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.distributions.combinators.compound import Compound
 from jaxvariates.distributions.combinators.mapped import Mapped
-from jaxvariates.distributions.combinators.mixture import Mixture
-from jaxvariates.distributions.combinators.sum import Sum
-from jaxvariates.distributions.combinators.truncated import Truncated
+from jaxvariates.distributions.combinators.mixture.mixture import Mixture
+from jaxvariates.distributions.combinators.sum.sum import Sum
+from jaxvariates.distributions.combinators.truncated.truncated import Truncated
 from jaxvariates.distributions.continuous.beta import Beta
 from jaxvariates.distributions.continuous.gamma import Gamma
 from jaxvariates.distributions.custom.accept_reject import AcceptReject
 from jaxvariates.distributions.discrete.categorical import Categorical
-from jaxvariates.distributions.edges import WithLimits
-from jaxvariates.distributions.family import CountFamily
 from jaxvariates.engine.stream import Stream
+from jaxvariates.extend.edges import WithLimits
+from jaxvariates.extend.family import CountFamily
 from jaxvariates.jaxtools.arrays import Real, trailing
 from jaxvariates.jaxtools.autodiff import is_perturbed
 from jaxvariates.jaxtools.compiled import compiled
@@ -137,8 +136,8 @@ def check_choices(gradient: str, dists: list[Distribution]) -> None:
 
 
 def density_jumps(law: Any) -> list[Array]:
-    """The ends of the support, and any places within it that the optional hook `_jumps` lists."""
-    return [*safe.ends(law), *(map(jnp.asarray, law._jumps()) if hasattr(law, "_jumps") else ())]
+    """The ends of the support, and any places within it at which the density is known to jump."""
+    return [*safe.ends(law), *map(jnp.asarray, law._jumps())]
 
 
 def log_prob_of_draws(law: Any, x: Array, other_draws: Callable[[], Array] | None = None) -> Array:
@@ -148,7 +147,7 @@ def log_prob_of_draws(law: Any, x: Array, other_draws: Callable[[], Array] | Non
         return law._log_target(x) - law._log_target(other_draws())
     log_prob = safe.log_density(law, x)
     for part in parts_of(law):
-        log_prob = guard_function(part, log_prob, "score")
+        log_prob = part._guard_function(log_prob, "score")
     regular = law.law if isinstance(law, WithLimits) else law
     if not isinstance(regular, Gamma | Beta):
         return log_prob

@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvariates.core import checks, marks
+from jaxvariates.core import checks
 from jaxvariates.core.derivatives import refuse_derivative
 from jaxvariates.core.distribution import Distribution, check_distribution
-from jaxvariates.core.function import Function
 from jaxvariates.jaxtools.autodiff import with_rule
 from jaxvariates.montecarlo import estimators, importance
 from jaxvariates.montecarlo.chunk import summarize_chunk
 from jaxvariates.montecarlo.estimate import Estimate
 from jaxvariates.montecarlo.expectation_gradient import derivative, examine
 from jaxvariates.montecarlo.experiment import lay_out, run_experiment
+from jaxvariates.programs import marks
+from jaxvariates.programs.function import Function
 
 
 def expectation(

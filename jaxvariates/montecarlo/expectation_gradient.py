@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from jaxvariates.core.continuity import any_of
 from jaxvariates.core.derivatives import UnsupportedError, first_order_only, no_second_derivative
-from jaxvariates.core.function import Function
 from jaxvariates.core.irregular import may_have_gap
 from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.jaxtools.autodiff import has_tangent, is_perturbed, push_by_columns, push_forward
@@ -23,6 +22,7 @@ from jaxvariates.montecarlo.chunk import summarize_chunk
 from jaxvariates.montecarlo.estimators import hidden_choice
 from jaxvariates.montecarlo.experiment import FEW_FOR_A_WHILE_LOOP
 from jaxvariates.montecarlo.flow import Flow, Jumps, find_jumps, group_leaves
+from jaxvariates.programs.function import Function
 from jaxvariates.programs.graph import Value
 from jaxvariates.programs.ranges import NOT_NEGATIVE, POSITIVE
 

@@ -1,5 +1,6 @@
 """Lay a Monte Carlo experiment out in chunks, run them over devices, and merge their summaries."""
 
+import dataclasses
 import math
 import operator
 from collections.abc import Callable, Iterable
@@ -13,11 +14,14 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 
 from jaxvariates.core import schemes
+from jaxvariates.core.schemes import Design
 from jaxvariates.engine.stream import Stream
+from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.compiled import compiled
+from jaxvariates.jaxtools.control import cond, traced_once
 from jaxvariates.jaxtools.dtypes import by_width, is_float, real_dtype
-from jaxvariates.jaxtools.tracing import is_traced, numpy_promotion
-from jaxvariates.montecarlo.summary import Summary, branching, merge, over_chunks, summarize
+from jaxvariates.jaxtools.tracing import is_staging, is_traced, numpy_promotion
+from jaxvariates.montecarlo.summary import RADIX, Summary, branching, merge, over_chunks, summarize
 from jaxvariates.numerics import wide
 from jaxvariates.numerics.elementary import rsqrt
 from jaxvariates.numerics.wide import Wide
@@ -27,15 +31,23 @@ CHUNK_VARIATES = 2**18
 FEW_FOR_A_WHILE_LOOP = 64
 _MOST_ROWS = 2**44
 _PROGRESS_STEPS = 50
+# The rows in a chunk, and the most rows in a run that takes such chunks. Each pair is compiled once.
+_ROOMS = (64, 256), (2048, 2**17), (2**16, math.inf)
+# An eager step has room for this many chunks on each device, and skips those that it does not need.
+_CHUNKS_IN_A_STEP = 64
 
 
 class Layout(NamedTuple):
-    """An experiment of `replicates` independent runs of `rows` rows, drawn `chunk` at a time."""
+    """An experiment of `replicates` independent runs of `rows` rows, drawn `chunk` at a time.
+
+    If it has `room`, an eager call draws that many rows for each chunk, and discards those to spare.
+    """
 
     scheme: str
     replicates: int
     rows: int
     chunk: int
+    room: int | None = None
 
     @property
     def size(self) -> int:
@@ -45,11 +57,23 @@ class Layout(NamedTuple):
     def chunks(self) -> int:
         return -(-self.rows // self.chunk)
 
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Chunks:
+    """A layout as compiled code sees it: `whole` chunks of `stride` rows, and then the `rest`."""
+
+    stride: Any
+    whole: Any
+    rest: Any
+    width: int = dataclasses.field(metadata={"static": True})
+    replicates: int = dataclasses.field(metadata={"static": True})
+    design: Design = dataclasses.field(metadata={"static": True})
+
     def rows_of(self, index: Array) -> tuple[Wide, Array]:
-        """The first row of a chunk, and which of its rows lie within the run."""
-        whole, rest = divmod(self.rows, self.chunk)
-        count = jnp.where(index < whole, self.chunk, jnp.where(index == whole, rest, 0))
-        return wide.product(index, wide.word(self.chunk)), jnp.arange(self.chunk) < count
+        """The first row of a chunk, and which of its `width` rows count."""
+        count = jnp.where(index < self.whole, self.stride, jnp.where(index == self.whole, self.rest, 0))
+        return wide.product(index, self.stride), jnp.arange(self.width, dtype=jnp.uint32) < count
 
 
 def lay_out(owner: str, n: Any, scheme: str, row_size: int) -> Layout:
@@ -68,30 +92,50 @@ def lay_out(owner: str, n: Any, scheme: str, row_size: int) -> Layout:
     )
     rows = -(-n // replicates)
     rows += rows % 2 * (scheme == "antithetic")
-    # Enough chunks to share among devices. Their size must not depend on the mesh.
-    chunk = min(rows, max(1024, -(-rows // 16)), max(2, CHUNK_VARIATES // row_size), 2**16)
-    return Layout(scheme, replicates, rows, chunk + chunk % 2)
+    # The size of a chunk must not depend on the mesh.
+    room = next(room for room, most in _ROOMS if rows <= most)
+    room = min(room, max(2, CHUNK_VARIATES // row_size & -2))
+    return Layout(scheme, replicates, rows, even_chunk(rows, room), room)
 
 
-@partial(jax.jit, static_argnames=("chunk", "layout", "plan", "mesh", "steps"))
+def even_chunk(rows: int, most: int) -> int:
+    """An even length, up to about `most`, that cuts the rows into nearly equal chunks."""
+    return 2 * -(-rows // (2 * -(-rows // most)))
+
+
+@partial(jax.jit, static_argnames=("summarize_chunk", "plan", "mesh", "slots"))
 @numpy_promotion
 def _run_step(
-    chunk: Callable, operands: Any, key: Array, step: Array, layout: Layout, plan: Any, mesh: Any, steps: int
+    summarize_chunk: Callable, operands: Any, key: Array, step: tuple, plan: Any, mesh: Any, slots: int
 ) -> Summary:
-    """Summaries with axes (devices, replicates), for this step's share of the chunks."""
-    devices = 1 if mesh is None else mesh.size
-    lengths = branching(-(-layout.chunks // (steps * devices)))
+    """Summaries with axes (devices, replicates).
 
-    def share(operands: Any, root: Stream, step: Array) -> Summary:
-        device = 0 if mesh is None else lax.axis_index(mesh.axis_names)
-        first = (step * devices + device).astype(jnp.uint32) * math.prod(lengths)
+    The `step` has the chunks, the first to run, and how many of its slots each device fills, or None for all.
+    """
+    lengths = branching(slots)
+
+    def share(operands: Any, root: Stream, step: tuple) -> Summary:
+        chunks, first, count = step
+        device = 0 if mesh is None else lax.axis_index(mesh.axis_names).astype(jnp.uint32)
+        first += device * (math.prod(lengths) if count is None else count)
 
         def replicate(number: Array) -> Summary:
-            return over_chunks(
-                lambda index: chunk(*operands, root.fold(number), index, layout, plan), first, lengths
+            def run(index: Array) -> Summary:
+                return summarize_chunk(*operands, root.fold(number), index, chunks, plan)
+
+            def run_if_needed(index: Array) -> Summary:
+                own = traced_once(lambda: run(index))
+                return cond(
+                    index - first < count, own, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(own))
+                )
+
+            return (
+                over_chunks(run, first, lengths)
+                if count is None
+                else over_chunks(run_if_needed, first, [slots])
             )
 
-        return jax.tree.map(lambda x: x[None], lax.map(replicate, jnp.arange(layout.replicates)))
+        return jax.tree.map(lambda x: x[None], lax.map(replicate, jnp.arange(chunks.replicates)))
 
     if mesh is None:
         return share(operands, Stream.of(key), step)
@@ -106,8 +150,27 @@ def _run_step(
 
 
 @compiled
-def _conclude(steps: list[Summary]) -> tuple[Any, Any, Summary]:
-    runs = jax.vmap(merge, 1)(jax.tree.map(lambda *parts: jnp.concatenate(parts), *steps))
+def _merged(steps: list[Summary], are_used: Array) -> Summary:
+    """One summary for all these steps, with the same axes."""
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *steps)
+    stacked = stacked._replace(
+        size=jnp.where(are_used[:, None, None], stacked.size, 0),
+        spread=jax.tree.map(lambda x: jnp.where(trailing(are_used, x.ndim - 1), x, 0), stacked.spread),
+    )
+    return jax.vmap(jax.vmap(merge, 1), 1)(stacked)
+
+
+def _merge_steps(steps: list[Summary]) -> Summary:
+    """In a tree, and always so many at once, so that their number compiles nothing."""
+    if len(steps) == 1:
+        return steps[0]
+    groups = (steps[i : i + RADIX] for i in range(0, len(steps), RADIX))
+    return _merge_steps([_merged((own * RADIX)[:RADIX], np.arange(RADIX) < len(own)) for own in groups])
+
+
+@compiled
+def _conclude(summary: Summary) -> tuple[Any, Any, Summary]:
+    runs = jax.vmap(merge, 1)(summary)
     # One run's rows (or pairs) are independent. Scrambled runs are independent of one another only.
     total = merge(runs) if len(runs.size) == 1 else summarize(runs.mean, jnp.ones_like(runs.size))
     scale = rsqrt(total.size - 1) * rsqrt(total.size)
@@ -130,14 +193,21 @@ def run_experiment(
 ) -> tuple[Any, Any, Summary]:
     """The mean, its standard error, and the summary of all rows. `progress` is the label of a bar.
 
-    chunk(*operands, root, index, layout, plan) summarises one chunk. It and `plan` are static.
+    chunk(*operands, root, index, chunks, plan) summarises one chunk. It and `plan` are static.
     """
-    steps, parts = min(_PROGRESS_STEPS, layout.chunks) if progress else 1, []
-    for step in _with_bar(steps, progress) if progress else range(1):
-        parts.append(_run_step(chunk, operands, key, np.int32(step), layout, plan, mesh, steps))
+    room, devices = None if is_staging() else layout.room, 1 if mesh is None else mesh.size
+    design = Design(layout.scheme, layout.rows * (layout.scheme == "latin_hypercube"))
+    counts = map(np.uint32, (layout.chunk, *divmod(layout.rows, layout.chunk)))
+    chunks = Chunks(*counts, room or layout.chunk, layout.replicates, design)  # type: ignore[call-arg,arg-type]
+    each = -(-layout.chunks // (devices * (_PROGRESS_STEPS if progress else 1)))
+    each = min(each, _CHUNKS_IN_A_STEP) if room else math.prod(branching(each))
+    steps, parts = -(-layout.chunks // (devices * each)), []
+    for number in _with_bar(steps, progress) if progress else range(steps):
+        step = chunks, np.uint32(number * devices * each), room and np.uint32(each)
+        parts.append(_run_step(chunk, operands, key, step, plan, mesh, _CHUNKS_IN_A_STEP if room else each))
         if progress:
             jax.block_until_ready(parts[-1])
-    return _conclude(parts)
+    return _conclude(_merge_steps(parts))
 
 
 def as_real(y: Array) -> Array:

@@ -13,13 +13,13 @@ from jax import Array
 
 from jaxvariates.core.derivatives import UnsupportedError
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.marks import DRAW, Site
 from jaxvariates.jaxtools.dtypes import real_dtype
-from jaxvariates.jaxtools.steps import steps_within
+from jaxvariates.jaxtools.interpreter import steps_within
 from jaxvariates.jaxtools.tracing import holds_if_known
 from jaxvariates.montecarlo.estimators import discrete_core
 from jaxvariates.programs.breaks import Analysis, Break, needed_signs
 from jaxvariates.programs.graph import Graph, Scope, Value, ancestors
+from jaxvariates.programs.marks import DRAW, Site
 from jaxvariates.programs.ranges import POSITIVE, Range
 
 

@@ -10,11 +10,9 @@ from jax import Array, lax
 from jaxvariates.core import safe
 from jaxvariates.core.derivatives import refuse_derivative
 from jaxvariates.core.distribution import Distribution, check_distribution
-from jaxvariates.core.function import Function
 from jaxvariates.core.landmarks import in_one_vector, landmarks
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import tightened
-from jaxvariates.core.schemes import Design
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.compiled import compiled
@@ -22,9 +20,10 @@ from jaxvariates.jaxtools.dtypes import fail_unless, tiny
 from jaxvariates.jaxtools.tracing import holds_if_known
 from jaxvariates.montecarlo.chunk import by_row, draw_rows, summarize_rows, values_at
 from jaxvariates.montecarlo.estimators import log_prob_of_draws
-from jaxvariates.montecarlo.experiment import Layout
+from jaxvariates.montecarlo.experiment import Chunks
 from jaxvariates.montecarlo.summary import Summary
 from jaxvariates.numerics.elementary import exp
+from jaxvariates.programs.function import Function
 
 _PILOT_ROWS = 1024
 # So many of those draws are moved this many times as far from their middle.
@@ -93,11 +92,11 @@ def check_coverage(dists: list[Distribution], proposals: list[Distribution]) -> 
 
 
 def summarize_weighted(
-    f: Function, dists: list, proposals: list, root: Stream, index: Array, layout: Layout, _: None
+    f: Function, dists: list, proposals: list, root: Stream, index: Array, chunks: Chunks, _: None
 ) -> Summary:
     """One chunk of the weighted values, and of the weights."""
-    offset, live = layout.rows_of(index)
-    draws = draw_rows(proposals, root, offset, layout.chunk, Design(layout.scheme, layout.rows))
+    offset, live = chunks.rows_of(index)
+    draws = draw_rows(proposals, root, offset, chunks.width, chunks.design)
     log_weight: Any = 0
     for p, q, x in zip(dists, proposals, draws, strict=True):
         ratio = log_prob_of_draws(p._sanitized(), x) - log_prob_of_draws(q._sanitized(), x)
@@ -110,7 +109,7 @@ def summarize_weighted(
         factor = trailing(half.astype(y.dtype), y.ndim - 1)
         return jnp.where(trailing(outside, y.ndim - 1), 0, y) * factor * factor
 
-    return summarize_rows((jax.tree.map(weighted, values_at(f, draws, draws)), half * half), live, layout)
+    return summarize_rows((jax.tree.map(weighted, values_at(f, draws, draws)), half * half), live, chunks)
 
 
 @compiled

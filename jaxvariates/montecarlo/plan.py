@@ -10,12 +10,12 @@ import jax.numpy as jnp
 
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.distributions.discrete.table import Table
-from jaxvariates.jaxtools.autodiff import STILL
+from jaxvariates.jaxtools.autodiff import NO_TANGENT
+from jaxvariates.jaxtools.interpreter import CALLS
 from jaxvariates.montecarlo.addresses import Sharing, plan_sharing, why_key_is_doubted
 from jaxvariates.montecarlo.estimators import smoothest_estimator
 from jaxvariates.montecarlo.flow import Draw, Flow, Jumps, find_jumps, group_leaves, has_draws
 from jaxvariates.programs.graph import Place, Value, ancestors
-from jaxvariates.programs.interpreter import CALLS
 from jaxvariates.programs.program import Program
 from jaxvariates.programs.ranges import POSITIVE
 
@@ -48,7 +48,9 @@ def _smoothest(draw: Draw, moving: list[bool]) -> str:
 
     def look(law: Distribution, *_: Any) -> None:
         leaves, structure = jax.tree.flatten(law)
-        tangent = [jnp.ones_like(x) if moves else STILL for x, moves in zip(leaves, moving, strict=False)]
+        tangent = [
+            jnp.ones_like(x) if moves else NO_TANGENT for x, moves in zip(leaves, moving, strict=False)
+        ]
         found.append(smoothest_estimator(law, jax.tree.unflatten(structure, tangent)))
 
     jax.make_jaxpr(partial(draw.site.mapped, look))(*(x.aval for x in draw.operands))

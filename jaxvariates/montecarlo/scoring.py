@@ -14,8 +14,6 @@ from jax import Array, lax
 from jaxvariates.core import safe
 from jaxvariates.core.derivatives import UnsupportedError, uneven_weights
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.function import Function
-from jaxvariates.core.marks import DRAW, Site
 from jaxvariates.core.parameters import declared_parameters, is_valid
 from jaxvariates.core.parts import parts_of
 from jaxvariates.core.sampling import generate
@@ -24,7 +22,7 @@ from jaxvariates.engine.stream import Stream, as_key
 from jaxvariates.jaxtools.autodiff import slope_only
 from jaxvariates.jaxtools.control import scan, switch
 from jaxvariates.jaxtools.dtypes import has_failed, is_float, real_dtype
-from jaxvariates.jaxtools.steps import all_steps, bind
+from jaxvariates.jaxtools.interpreter import CALLS, all_steps, bind, scan_operands, walk, while_operands
 from jaxvariates.montecarlo.estimators import (
     chooser,
     density_jumps,
@@ -34,14 +32,15 @@ from jaxvariates.montecarlo.estimators import (
 )
 from jaxvariates.montecarlo.flow import has_draws
 from jaxvariates.montecarlo.plan import Choice, Plan
+from jaxvariates.programs.function import Function
 from jaxvariates.programs.graph import Place
-from jaxvariates.programs.interpreter import CALLS, scan_operands, walk, while_operands
 from jaxvariates.programs.loop_tests import step_with_tests_carried, while_tested_once
+from jaxvariates.programs.marks import DRAW, Site
 from jaxvariates.programs.program import Program
 from jaxvariates.programs.retracing import rebind
 
-# The most turns of a loop whose states are kept, and the most numbers kept of each state.
-_MOST_TURNS, _MOST_FEATURES = 4096, 8
+# The most iterations of a loop whose states are kept, and the most numbers kept of each state.
+_MOST_ITERATIONS, _MOST_FEATURES = 4096, 8
 # A probability can reach 1 by rounding while it still has a slope, which must not count as leaving an edge.
 _WEIGHT_OF_ONE = 0.01
 # An end that stays put has no slope at all, so the least motion of one counts.
@@ -49,12 +48,12 @@ _WEIGHT_OF_END = 1e15
 
 
 class Tally(NamedTuple):
-    """Sums over draws. The scores and leaks are 0, and only their derivatives count."""
+    """Sums over draws. The scores and ends are 0, and only their derivatives count."""
 
     # By the leaves of the result that the draws reach.
     scores: dict[tuple[int, ...], Array]
     # By law: what has a derivative only if its support moves, and how many of its draws failed.
-    leaks: dict[str, Array]
+    ends: dict[str, Array]
     failures: dict[str, Array]
 
     def plus(self, other: "Tally") -> "Tally":
@@ -65,16 +64,16 @@ class Tally(NamedTuple):
 
 
 class History(NamedTuple):
-    """For each turn of a loop, its scores, and some numbers that were settled before its draws."""
+    """For each iteration of a loop, its scores, and some numbers that were settled before its draws."""
 
     scores: dict[tuple[int, ...], Array]
     features: Array
 
 
-def kept_turns(jaxpr: Any) -> int:
-    """A bound on the turns that a run's histories hold."""
+def kept_iterations(jaxpr: Any) -> int:
+    """A bound on the iterations that a run's histories hold."""
     loops = (step for step in all_steps(jaxpr) if step.primitive.name == "scan" and has_draws(step))
-    return sum(step.params["length"] for step in loops if step.params["length"] <= _MOST_TURNS)
+    return sum(step.params["length"] for step in loops if step.params["length"] <= _MOST_ITERATIONS)
 
 
 def _features(values: list) -> list[Array]:
@@ -87,7 +86,7 @@ def _features(values: list) -> list[Array]:
     return entries
 
 
-def _leak(law: Distribution) -> Array:
+def _sum_of_ends(law: Distribution) -> Array:
     """A sum of the ends of the support, and of the parameters that are on an edge, weighted unequally."""
     total = jnp.zeros((), real_dtype())
     for part in parts_of(law):
@@ -121,7 +120,7 @@ def _scored(site: Site, law: Distribution, key: Array, rest: Any) -> tuple[list,
                 f"simulate: a map of counts, such as {site.name}, needs scheme='independent'."
             )
         drawn[0] += slope_only(finish(x)).astype(request.dtype)
-    if request.extra == "log_prob":
+    if request.extra is safe.variate_and_log_prob:
         drawn[1] += slope_only(log_prob)
     return drawn, log_prob, core
 
@@ -142,7 +141,7 @@ def _drawn(site: Site, choice: Choice | None, law: Distribution, key: Array, res
             stream = Block(site.request.shape, site.request.shape).stream(Stream.of(key), rest)
             log_prob, scored = hidden_choice(law._sanitized())[1](stream), chooser(law)
         tally.scores[choice.reach] = slope_only(jnp.sum(log_prob)).astype(real_dtype())
-        tally.leaks[site.name] = slope_only(_leak(scored)).astype(real_dtype())
+        tally.ends[site.name] = slope_only(_sum_of_ends(scored)).astype(real_dtype())
     failed = jnp.any(~is_valid(law))
     if is_float(drawn[0]) or jnp.issubdtype(drawn[0].dtype, jnp.signedinteger):
         failed |= jnp.any(has_failed(drawn[0]))
@@ -208,7 +207,7 @@ class _Run:
     def loop(self, settings: dict, operands: list, place: Place) -> tuple[list, Tally]:
         tested, fixed, first = while_operands(settings, operands)
 
-        def turn(carry: tuple[list, Tally]) -> tuple[list, Tally]:
+        def iterate(carry: tuple[list, Tally]) -> tuple[list, Tally]:
             state, own = self.program(settings["body_jaxpr"], fixed + carry[0], place)
             return state, carry[1].plus(own)
 
@@ -217,23 +216,25 @@ class _Run:
             holds = self.program(settings["cond_jaxpr"], tested + carry[0], (*place, -1))[0][0]
             return holds & (sum(carry[1].failures.values()) == 0)
 
-        return while_tested_once(goes_on, turn, (first, self.empty))
+        return while_tested_once(goes_on, iterate, (first, self.empty))
 
     def scan(self, settings: dict, operands: list, place: Place, outermost: bool) -> tuple[list, Tally]:
         fixed, first, rows = scan_operands(settings, operands)
         is_scored = any(p[: len(place)] == place and c.how != "pathwise" for p, c in self.choices.items())
-        is_kept = outermost and is_scored and 1 < settings["length"] <= _MOST_TURNS
+        is_kept = outermost and is_scored and 1 < settings["length"] <= _MOST_ITERATIONS
 
         def in_order(arrays: list) -> list:
             return [x[::-1] for x in arrays] if settings["reverse"] else arrays
 
-        def turn(carry: tuple[list, Tally], row: list) -> tuple[tuple, tuple]:
+        def iterate(carry: tuple[list, Tally], row: list) -> tuple[tuple, tuple]:
             outputs, own = self.program(settings["jaxpr"], fixed + carry[0] + row, place)
             kept = (own.scores, _features(carry[0]), _features(outputs[len(first) :])) if is_kept else ()
             total = carry[1].plus(own._replace(scores={}) if is_kept else own)
             return (outputs[: len(first)], total), (outputs[len(first) :], kept)
 
-        (last, tally), (stacked, kept) = scan(turn, (first, self.empty), in_order(rows), settings["length"])
+        (last, tally), (stacked, kept) = scan(
+            iterate, (first, self.empty), in_order(rows), settings["length"]
+        )
         if is_kept:
             scores, states, results = kept
             so_far = [jnp.cumsum(jnp.pad(y[:-1], (1, 0))) for y in results]
@@ -243,7 +244,7 @@ class _Run:
 
 
 def run_once(function: Function, plan: Plan, key_data: Array) -> tuple[list, Tally, list[History]]:
-    """The leaves of the program's result, the sums over its draws, and those kept turn by turn instead."""
+    """The leaves of the program's result, the sums over its draws, and those kept by iteration instead."""
     run = _Run(function.program, plan)
-    inputs = [*function.captured, *function.constants, key_data]
+    inputs = [*function.captured, *function.numbers, key_data]
     return *run.program(function.program.jaxpr, inputs, (), outermost=True), run.histories

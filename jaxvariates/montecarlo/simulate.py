@@ -10,45 +10,49 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
-from jaxvariates.core import checks, marks
+from jaxvariates.core import checks
 from jaxvariates.core.derivatives import UnsupportedError, refuse_derivative, uneven_weights
-from jaxvariates.core.function import Function
-from jaxvariates.core.marks import DRAW
 from jaxvariates.engine.stream import Stream, as_key
 from jaxvariates.jaxtools.arrays import Real, trailing
 from jaxvariates.jaxtools.autodiff import has_tangent, with_rule
 from jaxvariates.jaxtools.dtypes import real_dtype
+from jaxvariates.jaxtools.interpreter import all_steps
 from jaxvariates.jaxtools.nodes import with_fields
-from jaxvariates.jaxtools.steps import all_steps
-from jaxvariates.jaxtools.tracing import holds_if_known, numpy_promotion
+from jaxvariates.jaxtools.tracing import holds_if_known, is_staging, numpy_promotion
 from jaxvariates.montecarlo.addresses import Sharing, shared_draw
 from jaxvariates.montecarlo.baselines import with_scores
 from jaxvariates.montecarlo.estimate import Estimate
 from jaxvariates.montecarlo.experiment import (
     CHUNK_VARIATES,
     FEW_FOR_A_WHILE_LOOP,
+    Chunks,
     Layout,
     as_real,
+    even_chunk,
     lay_out,
     run_experiment,
 )
 from jaxvariates.montecarlo.plan import Plan, Strategy, make_strategy
-from jaxvariates.montecarlo.scoring import kept_turns, run_once
+from jaxvariates.montecarlo.scoring import kept_iterations, run_once
 from jaxvariates.montecarlo.summary import Summary, summarize
 from jaxvariates.numerics import wide
+from jaxvariates.programs import marks
+from jaxvariates.programs.function import Function
+from jaxvariates.programs.marks import DRAW
 
 # With so few numbers to differentiate in, the Jacobian is found in forward mode, as the runs are made.
 # Reverse mode would have to make each run twice, and cannot pass a `while_loop` at all.
 _FEW_PARAMETERS = 8
 # Otherwise, this many runs are searched for a support that moves.
 _PILOT_RUNS = 256
-# A smaller slope of a law's leak, over a parameter's own size, is rounding.
-_LEAST_LEAK = 1e-5
-# Keeping the turns of a loop leaves room for fewer runs in a chunk, but the baselines need this many.
+# If the ends of a support move more slowly than this, relative to a parameter's size, that is rounding.
+_LEAST_SPEED = 1e-5
+# Keeping the iterations of a loop leaves room for fewer runs in a chunk, but the baselines need this many.
 _LEAST_CHUNK = 512
-# Each turn of a loop, and each fit of a baseline, has a fixed cost that this many runs make small.
+# Each iteration of a loop, and each fit of a baseline, has a fixed cost that this many runs make small.
 _USUAL_CHUNK = 8192
 # The gradient's standard error comes from this many independent estimates.
 _GROUPS = 32
@@ -57,26 +61,26 @@ _GROUPS = 32
 def _lay_out_runs(n: int, run_size: int) -> Layout:
     """In chunks of even length that waste few runs."""
     layout = lay_out("simulate", n, "independent", run_size)
-    chunks = -(-layout.rows // max(layout.chunk, min(_USUAL_CHUNK, CHUNK_VARIATES // run_size)))
-    return layout._replace(chunk=-(-layout.rows // (2 * chunks)) * 2)
+    most = max(layout.chunk, min(_USUAL_CHUNK, CHUNK_VARIATES // run_size))
+    return layout._replace(chunk=even_chunk(layout.rows, most), room=None)
 
 
 def _total(scores: dict, reaches: list) -> Any:
     return sum(scores[reach] for reach in reaches)
 
 
-def _summarize_runs(function: Function, root: Stream, index: Array, layout: Layout, plan: Plan) -> Summary:
-    """One chunk of the results, leaks and failures. A run's key depends only on its number."""
-    offset, live = layout.rows_of(index)
-    keys = root.skip(offset, 1).replace(shape=(layout.chunk,)).key_data()
+def _summarize_runs(function: Function, root: Stream, index: Array, chunks: Chunks, plan: Plan) -> Summary:
+    """One chunk of the results, ends and failures. A run's key depends only on its number."""
+    offset, live = chunks.rows_of(index)
+    keys = root.skip(offset, 1).replace(shape=(chunks.width,)).key_data()
     results, tally, histories = jax.vmap(partial(run_once, function, plan), out_axes=(0, 0, -1))(keys)
     sound, values = sum(tally.failures.values()) == 0, []
     for i, y in enumerate(map(as_real, results)):
         if reaches := [reach for reach in tally.scores if i in reach]:
-            turns = [(_total(scores, reaches), features) for scores, features in histories]
-            y = with_scores(y, _total(tally.scores, reaches), turns)
+            iterations = [(_total(scores, reaches), features) for scores, features in histories]
+            y = with_scores(y, _total(tally.scores, reaches), iterations)
         values.append(y * trailing(jnp.where(sound, 1, jnp.nan).astype(y.dtype), y.ndim - 1))
-    return summarize((values, tally.leaks, tally.failures), live.astype(real_dtype()))
+    return summarize((values, tally.ends, tally.failures), live.astype(real_dtype()))
 
 
 def _check_draws(failures: dict[str, Array]) -> None:
@@ -111,17 +115,17 @@ def refuse_shared_keys(function: Function, strategy: Strategy, key: Array, runs:
         draw = next(x for x in strategy.flow.draws if x.value.scope.place == sharing.draws[int(number)][0])
         raise UnsupportedError(
             f"simulate: the draw from {draw.site.name} at {draw.value.line} needs the score, which would be "
-            "biased because another draw has the same key. Split the key, at each turn of a loop and for "
-            "each row of a vmap too."
+            "biased because another draw has the same key. Split the key, at each iteration of a loop and "
+            "for each row of a vmap too."
         )
     return jnp.where(number < 0, 1, jnp.nan)
 
 
-def _unless_leaking(slopes: dict[str, Array], sizes: Real, strategy: Strategy) -> Array:
+def _unless_support_moves(slopes: dict[str, Array], sizes: Real, strategy: Strategy) -> Array:
     """1, or NaN if the support of a scored draw moves. Where that is known now, it raises."""
     factor = jnp.ones((), real_dtype())
     for name, slope in slopes.items():
-        moves = jnp.any(jnp.abs(slope) * sizes > _LEAST_LEAK)
+        moves = jnp.any(jnp.abs(slope) * sizes > _LEAST_SPEED)
         if holds_if_known(lambda x: ~x, moves) is False:
             draws = [
                 x.value for x in strategy.flow.draws if x.site.name == name and x.value in strategy.flow.live
@@ -155,31 +159,29 @@ def _derivative(run: Callable, layout: Layout, key: Array, function: Function, t
         moved = iter(unravel(parameters))
         captured = tuple(next(moved) if m else x for x, m in zip(fixed.captured, moves, strict=True))
         by_leaf: dict[int, Array] = {}
-        leaks: dict[str, Array] = {}
+        ends: dict[str, Array] = {}
         for plan, leaves in strategy.plans:
             (means, own, failures), (errors, _, _), _ = run(
                 key, with_fields(fixed, captured=captured), plan, layout
             )
             by_leaf |= {i: means[i] for i in leaves}
-            leaks |= {name: leaks.get(name, 0) + x for name, x in own.items()}
-        return ([by_leaf[i] for i in range(len(means))], leaks), (means, errors, failures)
+            ends |= {name: ends.get(name, 0) + x for name, x in own.items()}
+        return ([by_leaf[i] for i in range(len(means))], ends), (means, errors, failures)
 
     steps = {step.primitive.name for step in all_steps(function.program.jaxpr, skip="custom_jvp")}
     is_reverse_only = function.is_reverse_only
     if start.size <= (FEW_FOR_A_WHILE_LOOP if "while" in steps else _FEW_PARAMETERS) and not is_reverse_only:
-        (jacobians, leaks), results = jax.jacfwd(at, has_aux=True)(start)
-        change *= _unless_leaking(leaks, sizes, strategy).astype(change.dtype)
+        (jacobians, ends), results = jax.jacfwd(at, has_aux=True)(start)
+        change *= _unless_support_moves(ends, sizes, strategy).astype(change.dtype)
         return results, [jnp.sum(x * change, axis=-1).astype(x.dtype) for x in jacobians]
 
-    def leaks_at(parameters: Array) -> dict:
+    def ends_at(parameters: Array) -> dict:
         return at(parameters, Layout("independent", 1, _PILOT_RUNS, _PILOT_RUNS))[0][1]
 
     if any(choice.how != "pathwise" for plan, _ in strategy.plans for _, choice in plan):
         direction = sizes * uneven_weights(start.shape).astype(start.dtype)
-        leaks = (
-            jax.jacrev(leaks_at)(start) if is_reverse_only else jax.jvp(leaks_at, (start,), (direction,))[1]
-        )
-        change *= _unless_leaking(leaks, 1.0, strategy).astype(change.dtype)
+        ends = jax.jacrev(ends_at)(start) if is_reverse_only else jax.jvp(ends_at, (start,), (direction,))[1]
+        change *= _unless_support_moves(ends, 1.0, strategy).astype(change.dtype)
     _, (slopes, _), results = jax.jvp(at, (start,), (change,), has_aux=True)
     return results, slopes
 
@@ -223,7 +225,7 @@ def simulate(key: Array, program: Callable, n: int, *, mesh: Any = None, progres
         (x.aval.size for step in all_steps(jaxpr) for x in step.outvars if step.primitive is DRAW), default=1
     )
     size = max(1, largest + sum(y.size for y in function.program.results))
-    layout = _lay_out_runs(n, max(size, min(kept_turns(jaxpr), CHUNK_VARIATES // _LEAST_CHUNK)))
+    layout = _lay_out_runs(n, max(size, min(kept_iterations(jaxpr), CHUNK_VARIATES // _LEAST_CHUNK)))
 
     def run(key: Array, function: Function, plan: Plan, layout: Layout) -> tuple:
         label = "simulate" if progress and layout.size == n else None
@@ -283,7 +285,12 @@ def simulate_gradient(
             parameters
         )
 
-    slopes = lax.map(gradient, keys)
+    if is_staging():
+        slopes = lax.map(gradient, keys)
+    else:  # A loop would compile anew at each call. The jitted steps of the trace do not.
+        traced, like = jax.make_jaxpr(gradient, return_shape=True)(keys[0])
+        groups = zip(*map(core.jaxpr_as_fun(traced), keys), strict=True)
+        slopes = jax.tree.unflatten(jax.tree.structure(like), map(jnp.stack, groups))
     for failed in jax.tree.leaves(
         jax.tree.map(lambda x: jnp.isnan(x).reshape(_GROUPS, -1).any(axis=1), slopes)
     ):

@@ -12,7 +12,7 @@ from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.control import scan
 from jaxvariates.jaxtools.dtypes import tiny
 
-_RADIX = 32
+RADIX = 32
 
 
 class Summary(NamedTuple):
@@ -54,7 +54,7 @@ def merge(parts: Summary) -> Summary:
 
 def branching(count: int) -> list[int]:
     """The lengths of nested loops that cover `count` steps, none longer than the radix."""
-    depth = max(1, math.ceil(math.log(count, _RADIX) - 1e-9))
+    depth = max(1, math.ceil(math.log(count, RADIX) - 1e-9))
     lengths = []
     for left in range(depth, 0, -1):
         lengths.append(math.ceil(count ** (1 / left) - 1e-9))

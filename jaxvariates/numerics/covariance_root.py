@@ -14,8 +14,8 @@ from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.compiled import compiled, like_rows
 from jaxvariates.jaxtools.control import where_needed, while_loop
 from jaxvariates.jaxtools.dtypes import eps
-from jaxvariates.jaxtools.lapack import in_small_batches
 from jaxvariates.jaxtools.tracing import numpy_promotion
+from jaxvariates.jaxtools.xla.lapack import in_small_batches
 from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.triangles import cholesky, matrix_product
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width, huge, tiny
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics import wide
 from jaxvariates.numerics.wide import Wide
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvariates.jaxtools.arithmetic import portable
 from jaxvariates.jaxtools.arrays import Real
 from jaxvariates.jaxtools.dtypes import by_width, huge
-from jaxvariates.jaxtools.fusion import across_few, keep_fused
+from jaxvariates.jaxtools.xla.arithmetic import portable
+from jaxvariates.jaxtools.xla.fusion import across_few, keep_fused
 from jaxvariates.numerics import coefficients, series
 
 LOG_2 = math.log(2)

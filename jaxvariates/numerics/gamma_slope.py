@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxvariates.jaxtools.arrays import Real
 from jaxvariates.jaxtools.dtypes import by_width
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics.elementary import divide, exp, log, log1p
 from jaxvariates.numerics.gamma_slope_coefficients import CONSTANT, LINEAR
 from jaxvariates.numerics.incomplete import gamma_depth

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.dtypes import is_integer
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.tail_probability import TailProbability
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvariates.jaxtools.arithmetic import portable
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.xla.arithmetic import portable
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics import coefficients, series
 from jaxvariates.numerics.elementary import LOG_2, LOG_SQRT_2PI, exp, log, rational
 from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxvariates.jaxtools.arrays import leading, trailing
 from jaxvariates.jaxtools.control import fori_loop, scan
 from jaxvariates.jaxtools.dtypes import by_width
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics.elementary import exp, log
 
 # In float32 and float64: a term this far below the first, in logarithms, is lost in rounding.

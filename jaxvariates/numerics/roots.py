@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxvariates.jaxtools.arrays import leading
 from jaxvariates.jaxtools.control import fori_loop, while_loop
 from jaxvariates.jaxtools.dtypes import by_width, eps, is_faint, tiny
-from jaxvariates.jaxtools.fusion import stored
+from jaxvariates.jaxtools.xla.fusion import stored
 from jaxvariates.numerics.elementary import exp, expm1, log
 from jaxvariates.numerics.rounding import neighbour
 from jaxvariates.numerics.tail_probability import TailProbability, Tails

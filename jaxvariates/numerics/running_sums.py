@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.autodiff import clip_straight_through
 from jaxvariates.jaxtools.control import by_platform, scan
-from jaxvariates.jaxtools.fusion import materialize
+from jaxvariates.jaxtools.xla.fusion import materialize
 
 # A row this long is summed four terms to a step of the loop.
 _LONG_ROW, _BLOCK = 2**17, 4

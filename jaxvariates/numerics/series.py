@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.jaxtools.dtypes import by_width, huge, tiny
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 
 LOG_2 = math.log(2)
 # In float32, the head times any exponent is exact.

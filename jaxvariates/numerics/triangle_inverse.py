@@ -6,8 +6,8 @@ from jax import Array, lax
 
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.control import by_platform, fori_loop
-from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.tracing import is_symbolic, numpy_promotion
+from jaxvariates.jaxtools.xla.fusion import materialize
 from jaxvariates.numerics.triangles import lower_inverse, matrix_product
 
 # Up to the first size, substitution is quicker than halving. Up to the second, a sum of outer products is

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvariates.jaxtools.control import vary_like
-from jaxvariates.jaxtools.lapack import in_small_batches
 from jaxvariates.jaxtools.tracing import numpy_promotion
+from jaxvariates.jaxtools.xla.lapack import in_small_batches
 
 
 def matrix_product(*matrices: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvariates.jaxtools.dtypes import by_width, eps
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import divide, exp, expm1
 from jaxvariates.numerics.normal_interval import finite_end

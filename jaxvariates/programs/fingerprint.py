@@ -1,5 +1,6 @@
 """A hashable value that is equal for programs which compute the same values and the same derivatives."""
 
+import functools
 from typing import Any
 
 import jax
@@ -7,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxvariates.jaxtools.steps import bind
+from jaxvariates.jaxtools.interpreter import bind
 from jaxvariates.jaxtools.tracing import LIBRARY_SCOPE, is_traced
-from jaxvariates.programs.declarations import declarations
+from jaxvariates.programs.declarations import declarations, is_from_library
 
 
 def _derivative_rule(step: Any, orders: int) -> Any:
@@ -36,9 +37,15 @@ def _derivative_rule(step: Any, orders: int) -> Any:
     return fingerprint(program.jaxpr, orders - 1), tuple(np.asarray(x).tobytes() for x in program.consts)
 
 
+@functools.lru_cache(maxsize=512)
+def _of_jitted(program: Any, orders: int) -> Any:
+    """JAX caches the library's programs, so identity will do. Another may be traced anew for each closure."""
+    return program if is_from_library(program) else fingerprint(program, orders)
+
+
 def _settings(step: Any, orders: int) -> Any:
-    if step.primitive.name == "jit":  # JAX caches the program of a jitted function, so identity will do.
-        return step.params["jaxpr"]
+    if step.primitive.name == "jit":
+        return _of_jitted(step.params["jaxpr"], orders)
     settings = tuple((key, fingerprint(item, orders)) for key, item in step.params.items())
     if orders and step.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
         body = step.params["call_jaxpr"].eqns

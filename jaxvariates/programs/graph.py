@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import dataclasses
 import functools
+import itertools
 import sysconfig
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -15,11 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvariates.jaxtools.dtypes import is_float, is_integer
-from jaxvariates.jaxtools.steps import inner_programs
+from jaxvariates.jaxtools.interpreter import (
+    CALLS,
+    called_program,
+    inner_programs,
+    scan_operands,
+    walk,
+    while_operands,
+)
 from jaxvariates.jaxtools.tracing import LIBRARY_SCOPE
 from jaxvariates.programs.declarations import STEPS_SCOPE, declarations, is_assumed, is_from_library
 from jaxvariates.programs.fingerprint import fingerprint
-from jaxvariates.programs.interpreter import CALLS, called_program, scan_operands, walk, while_operands
 
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
 _RANDOM_BITS = "random_bits", "random_gamma", "threefry2x32", "rng_bit_generator"
@@ -48,8 +55,8 @@ class Value:
     "input" is unknown, and "known" is a number in the program's text.
     "draw" has a density, "mixed" has atoms too, and "count" has only atoms. Their `ends` bound them.
     "library" is a function that is declared continuous. "steps" is the argument or result of a step function.
-    "carry" joins a loop's first state and its next, "row" is one turn's share of an array, and "loop" joins
-    the last state and the test that ended the loop.
+    "carry" joins a loop's first state and its next, "row" is one iteration's share of an array, and
+    "loop" joins the last state and the test that ended the loop.
     """
 
     number: int
@@ -89,14 +96,13 @@ class Value:
 
 def _was_written_by_user(calls: Sequence, step: Any) -> bool:
     """Whether every jitted function around a step is the user's, and so not shared with other callers."""
-    for call in calls:
-        if call is step:
-            break
-        if call.primitive.name == "jit":
-            source = called_program(call).debug_info.func_src_info or ""
-            if source.partition(" at ")[2].startswith(_NOT_THE_USERS):
-                return False
-    return True
+    around = itertools.takewhile(lambda call: call is not step, calls)
+    return all(is_users_call(call) for call in around if call.primitive.name == "jit")
+
+
+def is_users_call(step: Any) -> bool:
+    source = called_program(step).debug_info.func_src_info or ""
+    return not source.partition(" at ")[2].startswith(_NOT_THE_USERS)
 
 
 def reached(start: Iterable[Value], onward: Callable[[Value], Iterable[Value]]) -> set[Value]:
@@ -223,7 +229,7 @@ class Graph:
             for aval, *cases in zip(types, *results, strict=True)
         ]
 
-    def _turn(self, body: Any, fixed: list, first: list, rows: list, scope: Scope) -> tuple[list, list]:
+    def _iterate(self, body: Any, fixed: list, first: list, rows: list, scope: Scope) -> tuple[list, list]:
         """A loop's carry, and what else its body gives."""
         carry = [self.new("carry", [x], x.aval, scope) for x in first]
         results = self.open(body, fixed + carry + rows, scope)
@@ -234,12 +240,12 @@ class Graph:
     def _scan(self, settings: dict, operands: list[Value], types: list, scope: Scope) -> list[Value]:
         fixed, first, stacks = scan_operands(settings, operands)
         rows = [self.new("row", [x], x.aval.update(shape=x.aval.shape[1:], sharding=None)) for x in stacks]
-        carry, results = self._turn(settings["jaxpr"], fixed, first, rows, scope)
+        carry, results = self._iterate(settings["jaxpr"], fixed, first, rows, scope)
         return [self.new("carry", [x], aval, scope) for x, aval in zip(carry + results, types, strict=True)]
 
     def _while(self, settings: dict, operands: list[Value], types: list, scope: Scope) -> list[Value]:
         tested, fixed, first = while_operands(settings, operands)
-        carry = self._turn(settings["body_jaxpr"], fixed, first, [], scope)[0]
+        carry = self._iterate(settings["body_jaxpr"], fixed, first, [], scope)[0]
         [goes_on] = self.open(
             settings["cond_jaxpr"], tested + carry, scope._replace(place=(*scope.place, -1))
         )

@@ -12,25 +12,24 @@ import jax
 from jax.extend import core
 
 from jaxvariates.jaxtools.control import while_loop
-from jaxvariates.jaxtools.steps import all_steps, inner_programs, steps_within
+from jaxvariates.jaxtools.interpreter import as_call, inner_programs, rewritten, steps_within, while_operands
 from jaxvariates.programs.declarations import is_from_library
-from jaxvariates.programs.interpreter import while_operands
 
 
-def while_tested_once(proceed: Callable, turn: Callable, state: Any) -> Any:
+def while_tested_once(proceed: Callable, body: Callable, state: Any) -> Any:
     """`while_loop`, with the outcome of the test carried in the state."""
 
     def with_test(state: Any) -> tuple:
         return state, proceed(state)
 
-    return while_loop(lambda carry: carry[1], lambda carry: with_test(turn(carry[0])), with_test(state))[0]
+    return while_loop(lambda carry: carry[1], lambda carry: with_test(body(carry[0])), with_test(state))[0]
 
 
 def _run_loop(settings: dict, *operands: Any) -> list:
     tested, fixed, first = while_operands(settings, list(operands))
-    test, body = (core.jaxpr_as_fun(settings[name]) for name in ("cond_jaxpr", "body_jaxpr"))
+    test, advance = (core.jaxpr_as_fun(settings[name]) for name in ("cond_jaxpr", "body_jaxpr"))
     return while_tested_once(
-        lambda state: test(*tested, *state)[0], lambda state: body(*fixed, *state), first
+        lambda state: test(*tested, *state)[0], lambda state: advance(*fixed, *state), first
     )
 
 
@@ -42,19 +41,9 @@ def step_with_tests_carried(step: Any) -> Any:
     settings = {name: with_tests_carried(value) for name, value in step.params.items()}
     if step.primitive.name != "while" or settings["cond_jaxpr"].out_avals[0].shape:
         return step.replace(params=settings)
-    with step.ctx.manager:
-        (call,) = jax.make_jaxpr(jax.jit(partial(_run_loop, settings)))(*(x.aval for x in step.invars)).eqns
-    return call.replace(invars=step.invars, outvars=step.outvars, source_info=step.source_info)
+    return as_call(step, jax.jit(partial(_run_loop, settings)))
 
 
-def with_tests_carried(value: Any) -> Any:
-    """A program, or a tuple of branches, in which each loop tests once a turn. Anything else is unchanged."""
-    if type(value) is tuple and any(isinstance(item, core.ClosedJaxpr) for item in value):
-        return tuple(map(with_tests_carried, value))
-    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return value
-    inner = value if isinstance(value, core.Jaxpr) else value.jaxpr
-    if not any(step.primitive.name == "while" for step in all_steps(inner)):
-        return value
-    changed = inner.replace(eqns=list(map(step_with_tests_carried, inner.eqns)))
-    return changed if isinstance(value, core.Jaxpr) else core.ClosedJaxpr(changed, value.consts)
+def with_tests_carried(program: Any) -> Any:
+    """The program, with each loop's test evaluated once an iteration."""
+    return rewritten(program, step_with_tests_carried, ("while",))

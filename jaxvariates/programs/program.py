@@ -1,24 +1,21 @@
 """A user's function traced to a program, which compares by structure and holds none of its numbers."""
 
-import collections
 import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.extend import core, source_info_util
+from jax.extend import source_info_util
 
 from jaxvariates.jaxtools.control import vary
 from jaxvariates.jaxtools.dtypes import is_float
-from jaxvariates.jaxtools.steps import bind, is_simple_power
+from jaxvariates.jaxtools.interpreter import bind, walk
 from jaxvariates.jaxtools.tracing import is_traced
 from jaxvariates.programs.breaks import Analysis
 from jaxvariates.programs.fingerprint import fingerprint
 from jaxvariates.programs.graph import Graph, Value
-from jaxvariates.programs.interpreter import walk
+from jaxvariates.programs.lifting import Traced, trace
 from jaxvariates.programs.retracing import rebind, retraced
 
 # Users' derivative rules are compared up to the second derivative.
@@ -33,67 +30,6 @@ class Point(NamedTuple):
     has_atoms: bool = False
 
 
-def _without_offset(jaxpr: Any) -> list:
-    """The steps, with the terms of the result that do not depend on the point set to zero."""
-
-    def variables(atoms: Any) -> list:
-        return [atom for atom in atoms if not isinstance(atom, core.Literal)]
-
-    def zero(atom: Any) -> Any:
-        """A literal cannot stand for a value that varies within a `shard_map`."""
-        return (
-            atom
-            if atom.aval.manual_axis_type.varying
-            else core.Literal(np.zeros((), atom.aval.dtype), atom.aval)
-        )
-
-    dependent = set(jaxpr.invars)
-    for step in jaxpr.eqns:
-        if dependent.intersection(variables(step.invars)):
-            dependent.update(step.outvars)
-    uses = collections.Counter(atom for step in jaxpr.eqns for atom in variables(step.invars))
-    terms, steps = set(variables(jaxpr.outvars)), []
-    for step in reversed(jaxpr.eqns):
-        if step.primitive.name in ("add", "sub") and step.outvars[0] in terms & dependent:
-            kept = dependent.intersection(variables(step.invars))
-            terms.update(atom for atom in kept if uses[atom] == 1)
-            step = step.replace(
-                invars=[atom if id(atom) in map(id, kept) else zero(atom) for atom in step.invars]
-            )
-        steps.append(step)
-    return steps[::-1]
-
-
-def trace(source: Callable, example: Any, keep_offset: bool) -> tuple[core.Jaxpr, Any, list, list]:
-    """The program, its result's structure, and the arrays and floats that are lifted out of it."""
-    manual = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
-    point = vary(jax.tree.map(jnp.zeros_like, example), manual) if manual else example
-    # A fresh wrapper, because JAX would otherwise reuse a trace with stale globals.
-    closed, result = jax.make_jaxpr(lambda x: source(x), return_shape=True)(point)
-    jaxpr, lifted, numbers = closed.jaxpr, [], []
-
-    def lift(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or not is_float(atom.aval):
-            return atom
-        lifted.append(core.Var(atom.aval))
-        numbers.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
-        return lifted[-1]
-
-    steps = [
-        step if is_simple_power(step) else step.replace(invars=list(map(lift, step.invars)))
-        for step in (jaxpr.eqns if keep_offset else _without_offset(jaxpr))
-    ]
-    outputs = list(map(lift, jaxpr.outvars))
-    inputs = [*jaxpr.constvars, *lifted, *jaxpr.invars]
-    names = jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
-    return (
-        core.Jaxpr([], inputs, outputs, steps, jaxpr.effects, names),
-        result,
-        list(closed.consts),
-        numbers,
-    )
-
-
 class Program:
     """Its inputs are the arrays that were captured, the numbers in its text, and the point.
 
@@ -105,10 +41,10 @@ class Program:
         source: Callable,
         example: Any,
         keep_offset: bool,
-        traced: tuple | None = None,
+        traced: Traced | None = None,
         is_in_a_law: bool = True,
     ) -> None:
-        self.jaxpr, result, arrays, numbers = traced or trace(source, example, keep_offset)
+        self.jaxpr, result, arrays, numbers, self.outer_count = traced or trace(source, example, keep_offset)
         self.captures, self.numbers, self._is_in_a_law = len(arrays), tuple(map(float, numbers)), is_in_a_law
         self._analyses: dict[tuple, tuple] = {}
         self.results, self.structure = jax.tree.flatten(result)
@@ -190,7 +126,7 @@ class Program:
     def __deepcopy__(self, memo: dict) -> "Program":
         return self
 
-    def here(self, inputs: list) -> tuple[Any, list]:
+    def for_current_mesh(self, inputs: list) -> tuple[Any, list]:
         """The program and its inputs, typed for the current mesh."""
         mesh, expected = jax.sharding.get_abstract_mesh(), [v.aval for v in self.jaxpr.invars]
         types = tuple(map(jax.typeof, inputs))

@@ -209,7 +209,7 @@ def _range(value: Value, ranges: Mapping[Value, Range], is_diffuse: bool) -> Ran
 
 
 def _widened(old: Range, new: Range) -> Range:
-    """An end that moves with each turn of a loop goes at once as far as its sign allows."""
+    """An end that moves with each iteration of a loop goes at once as far as its sign allows."""
     low = (
         old.low if not new.low < old.low else ABOVE_ZERO if new.low > 0 else 0 if new.low == 0 else -math.inf
     )

@@ -8,12 +8,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend import core
 
 from jaxvariates.jaxtools.autodiff import has_tangent, with_rule, zero_tangent
 from jaxvariates.jaxtools.control import scan, switch, vary, while_loop
 from jaxvariates.jaxtools.dtypes import is_float
-from jaxvariates.programs.interpreter import CALLS, scan_operands, walk, while_operands
+from jaxvariates.jaxtools.interpreter import CALLS, scan_operands, walk, while_operands, with_inputs
 
 # What these do is particular to the old mesh.
 _PLACEMENTS = "reshard", "sharding_constraint", "pvary"
@@ -94,6 +93,4 @@ def retraced(jaxpr: Any, types: tuple, mesh: Any) -> tuple[Any, list]:
     """
     closed = jax.make_jaxpr(lambda *inputs: run(jaxpr, inputs))(*types)
     new = closed.jaxpr
-    inputs = [*new.constvars, *new.invars]
-    names = new.debug_info._replace(arg_names=("",) * len(inputs))
-    return core.Jaxpr([], inputs, new.outvars, new.eqns, new.effects, names), list(closed.consts)
+    return with_inputs(new, [], [*new.constvars, *new.invars], new.eqns, new.outvars), list(closed.consts)

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvariates.jaxtools.dtypes import is_float, is_integer
-from jaxvariates.jaxtools.steps import bind
+from jaxvariates.jaxtools.interpreter import bind, called_program, opened, scan_operands, walk
 from jaxvariates.programs import primitives
-from jaxvariates.programs.interpreter import CALLS, called_program, scan_operands, walk
 
 # Their results may change sign where the point does not.
 _CROSSING = "add", "add_any", "sub", "log", "log1p", "dot_general", "cumsum"
@@ -56,7 +55,7 @@ class _Listing:
     def _scan(self, step: Any, operands: list[_Value]) -> list:
         fixed, first, rows = scan_operands(step.params, operands)
 
-        def turn(carry: list, row: list) -> tuple[list, tuple]:
+        def iterate(carry: list, row: list) -> tuple[list, tuple]:
             inner, own = _Listing(self.real), [x._replace(array=y) for x, y in zip(rows, row, strict=True)]
             results = inner.run(step.params["jaxpr"], [*fixed, *(_Value(x, True) for x in carry), *own])
             arrays = [x.array for x in results]
@@ -64,7 +63,7 @@ class _Listing:
 
         carry, stacks = ([x.array for x in values] for values in (first, rows))
         carry, (stacks, signals) = lax.scan(
-            turn, carry, stacks, step.params["length"], step.params["reverse"]
+            iterate, carry, stacks, step.params["length"], step.params["reverse"]
         )
         self.signals += signals
         return [*carry, *stacks]
@@ -73,10 +72,10 @@ class _Listing:
         name, moving = step.primitive.name, [x.varies for x in operands]
         if not any(moving):
             return list(map(_Value, bind(step, [x.array for x in operands])))
-        if name in (*CALLS, "custom_jvp_call", "custom_vjp_call"):
+        if name == "custom_vjp_call":
             return self.run(called_program(step), operands)
-        if step.params.get("branches_platforms"):  # The branches agree, and the first is the plain one.
-            return self.run(step.params["branches"][0], operands[1:])
+        if call := opened(step, operands):
+            return self.run(*call)
         for branch in step.params["branches"] if name == "cond" else ():
             self.run(branch, operands[1:])
         is_linear = (

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvariates.core import marks
-from jaxvariates.distributions.combinators.truncated import Truncated
+from jaxvariates.distributions.combinators.truncated.truncated import Truncated
 from jaxvariates.distributions.continuous.beta import Beta
 from jaxvariates.distributions.continuous.cauchy import Cauchy
 from jaxvariates.distributions.continuous.chi_squared import ChiSquared
@@ -35,6 +34,7 @@ from jaxvariates.distributions.multivariate.multivariate_normal import Multivari
 from jaxvariates.jaxtools.dtypes import tiny
 from jaxvariates.numerics.covariance_root import correlated
 from jaxvariates.numerics.elementary import exp, power
+from jaxvariates.programs import marks
 from jaxvariates.random.mirror import Output, mirror
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.algorithms.cutpoint import default_cutpoints
-from jaxvariates.core import marks
 from jaxvariates.distributions.continuous.gumbel import Gumbel
 from jaxvariates.distributions.discrete.bernoulli import Bernoulli
 from jaxvariates.distributions.discrete.binomial import Binomial
@@ -25,6 +24,7 @@ from jaxvariates.jaxtools.dtypes import by_width, count_dtype, is_float, tiny
 from jaxvariates.jaxtools.nodes import unchecked
 from jaxvariates.jaxtools.tracing import is_symbolic
 from jaxvariates.numerics.elementary import exp, masked_log
+from jaxvariates.programs import marks
 from jaxvariates.random.mirror import Output, mirror
 
 # Bound now, since a user may replace JAX's with ours.

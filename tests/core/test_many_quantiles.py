@@ -8,11 +8,12 @@ from scipy import stats
 
 import jaxvariates as jv
 from jaxvariates.core import many_quantiles
-from jaxvariates.core.many_quantiles import MANY
-from jaxvariates.engine import chunks
-from jaxvariates.numerics.interpolated_quantile import COARSE, FINE, InterpolatedQuantile
-from jaxvariates.numerics.tabulated_counts import TabulatedCounts
-from jaxvariates.numerics.tail_cells import TailCells
+from jaxvariates.core.many_quantiles import ENOUGH_FOR_A_TABLE
+from jaxvariates.inversion.interpolated_quantile import COARSE, FINE, InterpolatedQuantile
+from jaxvariates.inversion.look_up import with_table
+from jaxvariates.inversion.tabulated_counts import TabulatedCounts
+from jaxvariates.inversion.tail_cells import TailCells
+from jaxvariates.jaxtools.chunks import in_chunks
 from jaxvariates.numerics.tail_probability import TailProbability
 from tests.catalogue import CASES
 from tests.helpers import assert_same_draws, heavy, slow, with_overflow_on_top
@@ -129,16 +130,14 @@ def test_whatever_a_table_does_not_know_is_computed(unknown):
     def look_up(at_points, x, _):
         return jnp.where(x < unknown, jnp.nan, at_points[7])
 
-    x = chunks.with_table(lambda x: x + 0.5, inputs, -jnp.arange(50.0), lambda y: y, look_up, inputs)
+    x = with_table(lambda x: x + 0.5, inputs, -jnp.arange(50.0), lambda y: y, look_up, inputs)
     np.testing.assert_array_equal(x, np.where(inputs < unknown, inputs + 0.5, -6.5))
 
 
 @pytest.mark.parametrize("shape", [(1,), (7, 143), (64, 32)])
 def test_chunks_reach_every_position(shape):
-    like = jnp.zeros(shape, jnp.int32)
-    np.testing.assert_array_equal(
-        chunks.everywhere(lambda i: i + 1, like, 8, 100).ravel(), 1 + np.arange(like.size)
-    )
+    x = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
+    np.testing.assert_array_equal(in_chunks(lambda x: x + 1, x, shape, 100), x + 1)
 
 
 def test_packing_keeps_a_tail_that_only_its_logarithm_can_hold(dtype):
@@ -152,7 +151,7 @@ def test_packing_keeps_a_tail_that_only_its_logarithm_can_hold(dtype):
 
 def with_and_without(call, monkeypatch):
     first = call()
-    monkeypatch.setattr(many_quantiles, "MANY", 2**40)
+    monkeypatch.setattr(many_quantiles, "ENOUGH_FOR_A_TABLE", 2**40)
     jax.clear_caches()
     try:
         return first, call()
@@ -164,11 +163,11 @@ def with_and_without(call, monkeypatch):
 def test_a_table_changes_no_draw(name, precision, key, monkeypatch):
     case = CASES[name]
     points = list(zip(*case.arrays(precision), strict=True))
-    invert = jax.jit(lambda law: law.sample(key, MANY, scheme="inversion"))
+    invert = jax.jit(lambda law: law.sample(key, ENOUGH_FOR_A_TABLE, scheme="inversion"))
     draw = lambda: [with_overflow_on_top(invert(case.make(*p))) for p in points]
-    u = np.asarray(jv.Uniform().sample(key, MANY, precision), float)
+    u = np.asarray(jv.Uniform().sample(key, ENOUGH_FOR_A_TABLE, precision), float)
     for p, x, solved in zip(points, *map(np.asarray, with_and_without(draw, monkeypatch)), strict=True):
-        steep = np.zeros(MANY, bool)
+        steep = np.zeros(ENOUGH_FOR_A_TABLE, bool)
         if x.dtype.kind == "f":
             # Where rounding a probability moves its quantile by many places, that is the measure.
             with np.errstate(over="ignore"):
@@ -182,7 +181,7 @@ def test_a_table_changes_no_draw(name, precision, key, monkeypatch):
 @pytest.mark.parametrize("a", [1.1, 2.0])
 def test_counts_too_close_for_float32_to_tell_apart_agree_to_rounding(a, key, monkeypatch):
     draw = lambda: with_overflow_on_top(
-        jax.jit(lambda d: d.sample(key, MANY, scheme="inversion"))(jv.Zipf(a))
+        jax.jit(lambda d: d.sample(key, ENOUGH_FOR_A_TABLE, scheme="inversion"))(jv.Zipf(a))
     ).astype(float)
     k, solved = with_and_without(draw, monkeypatch)
     rounding = 4 * np.finfo(np.float32).eps * (1 + np.log(solved)) * solved / (a - 1)
@@ -193,7 +192,7 @@ def test_counts_too_close_for_float32_to_tell_apart_agree_to_rounding(a, key, mo
 @pytest.mark.parametrize(("name", "reference"), [heavy("Gamma", stats.gamma), slow("Poisson", stats.poisson)])
 def test_each_law_of_a_small_batch_gets_its_own_table(name, reference):
     parameters = np.float32([[0.5, 3, 40], [1, 7, 300]])[:, None]
-    p = np.random.default_rng(0).random((2, MANY + 1, 3), np.float32)
+    p = np.random.default_rng(0).random((2, ENOUGH_FOR_A_TABLE + 1, 3), np.float32)
     x, exact = getattr(jv, name)(parameters).quantile(p), reference.ppf(p.astype(float), parameters)
     assert np.mean(~np.isclose(x, exact, rtol=1e-5, atol=0)) <= 5e-5 * (name == "Poisson")
 
@@ -218,7 +217,7 @@ def test_a_larger_batch_gets_its_tables_in_turns(name, reference, dtype):
 @pytest.mark.heavy
 def test_a_mixture_with_a_gap_and_a_narrow_part_is_tabulated_to_rounding():
     weights, loc, scale = np.array([0.5, 0.499, 0.001]), np.array([0, 30, 1]), np.array([1, 2, 1e-3])
-    p = np.random.default_rng(0).random(MANY, np.float32)
+    p = np.random.default_rng(0).random(ENOUGH_FOR_A_TABLE, np.float32)
     x = np.asarray(jv.Mixture(weights, jv.Normal(loc, scale)).quantile(p), float)[:, None]
     reached, density = stats.norm.cdf(x, loc, scale) @ weights, stats.norm.pdf(x, loc, scale) @ weights
     assert np.all(np.abs(reached - p) < 8 * np.finfo(np.float32).eps * (p + density * np.abs(x[:, 0])))
@@ -226,7 +225,7 @@ def test_a_mixture_with_a_gap_and_a_narrow_part_is_tabulated_to_rounding():
 
 @pytest.mark.heavy
 def test_a_table_has_whole_tails_and_the_solvers_gradient():
-    p = np.concatenate([np.geomspace(1e-30, 0.5, MANY - 2), [0, 1]]).astype(np.float32)
+    p = np.concatenate([np.geomspace(1e-30, 0.5, ENOUGH_FOR_A_TABLE - 2), [0, 1]]).astype(np.float32)
     x, slope = jax.jit(lambda a: jax.jvp(lambda a: jv.Gamma(a).isf(p), (a,), (1.0,)))(2.5)
     exact = [stats.gamma.isf(p.astype(float), 2.5 + step) for step in (0, -1e-5, 1e-5)]
     np.testing.assert_allclose(x, exact[0], rtol=2e-6)

@@ -8,12 +8,12 @@ from scipy import stats
 
 import jaxvariates as jv
 from jaxvariates.core import many_slopes
-from jaxvariates.core.many_quantiles import MANY
+from jaxvariates.core.many_quantiles import ENOUGH_FOR_A_TABLE
+from jaxvariates.inversion.interpolated_slopes import InterpolatedSlopes, points_among
 from jaxvariates.jaxtools.tracing import numpy_promotion
-from jaxvariates.numerics.interpolated_slopes import InterpolatedSlopes, points_among
 from tests.helpers import heavy, slow
 
-N = 2 * MANY
+N = 2 * ENOUGH_FOR_A_TABLE
 
 
 @numpy_promotion
@@ -66,12 +66,12 @@ def gamma_density(a, rate):
 )
 def test_a_sample_has_the_same_slopes_without_it(make, parameters, scheme, precision, key, monkeypatch):
     def slopes(least):
-        monkeypatch.setattr(many_slopes, "MANY", least)
+        monkeypatch.setattr(many_slopes, "ENOUGH_FOR_A_TABLE", least)
         jax.clear_caches()
         traced = jax.jit(jax.jacfwd(lambda p: make(*p).sample(key, N, scheme=scheme)))
         return np.asarray(traced(jnp.array(parameters, precision)), float)
 
-    exact, found = slopes(N + 1), slopes(MANY)
+    exact, found = slopes(N + 1), slopes(ENOUGH_FOR_A_TABLE)
     assert np.any(found != exact)
     size = np.abs(exact) + np.abs(exact).mean(axis=0)
     assert np.max(np.abs(found - exact) / size) < 500 * np.finfo(precision).eps

@@ -1,5 +1,6 @@
 """The protocol stays short, and every law can be found from the file names."""
 
+import inspect
 import pickle
 import re
 import subprocess
@@ -8,15 +9,19 @@ from pathlib import Path
 
 import jaxvariates as jv
 from jaxvariates.core.kind import ATOMS, CONTINUOUS, COUNTS, MIXED, UNKNOWN, kind_of_any
+from jaxvariates.core.protocol import Law
 
 ROOT = Path(__file__).parents[2]
 CLASSES = [value for value in map(vars(jv).get, jv.__all__) if isinstance(value, type)]
 
 
-def test_the_hooks_are_the_documented_twenty():
-    hooks = {name for name in dir(jv.Distribution) if name.startswith("_") and not name.startswith("__")}
-    table = (ROOT / "docs/architecture.md").read_text().split("| hook |")[1].split("\n\n")[0]
-    assert hooks == set(re.findall(r"`(_\w+)", table)) and len(hooks) <= 20
+def test_every_hook_is_declared_in_the_protocol():
+    def hooks(cls):
+        return {name for name in dir(cls) if name.startswith("_") and not name.startswith("__")}
+
+    assert hooks(jv.Distribution) == hooks(Law)
+    for path in (ROOT / "jaxvariates").rglob("*.py"):
+        assert not re.search(r'(has|get)attr\([^,]+, "_[a-z]', path.read_text()), path
 
 
 def test_each_law_has_a_file_of_its_name():
@@ -28,8 +33,14 @@ def test_each_law_has_a_file_of_its_name():
 
 def test_public_classes_pickle_under_the_package():
     for cls in CLASSES:
-        assert pickle.dumps(cls, 0).startswith(f"cjaxvariates\n{cls.__name__}\n".encode())
+        assert pickle.loads(pickle.dumps(cls)) is cls
+        assert cls is jv.Estimate or b"jaxvariates." not in pickle.dumps(cls)
     assert b"jaxvariates." not in pickle.dumps(jv.Truncated(jv.Normal(), 1.0))
+
+
+def test_public_classes_show_their_source():
+    for cls in CLASSES:
+        assert f"class {cls.__name__}" in inspect.getsource(cls)
 
 
 def test_an_old_pickle_opens_before_the_package_is_imported():

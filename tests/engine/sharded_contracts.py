@@ -109,17 +109,17 @@ def explicit_axes(name, run=""):
 
 
 def automatic_axes(name, rows=ROWS):
-    """No mesh is set, and only the compiler is told of the sharding."""
+    """No mesh is set, and only the parameters show the sharding."""
     case, key = CASES[name], jax.random.key(1)
     parameters = [np.full(int(rows), array[0]) for array in case.arrays(np.float32)]
     draw = lambda key, *p: case.make(*p).sample(key)
     memory, whole = [], jax.jit(draw)(key, *parameters)
     for function, count in ((draw, 2), (draw, 4), (lambda *xs: simulated(draw)(*xs)[0], 4)):
         split = NamedSharding(mesh_of(AxisType.Auto, count), P("x"))
-        placed = jax.jit(function, in_shardings=(None, *[split] * len(parameters)), out_shardings=split)
-        compiled = placed.lower(key, *parameters).compile()
+        placed = jax.device_put(parameters, split)
+        compiled = jax.jit(function, out_shardings=split).lower(key, *placed).compile()
         assert not moved_arrays(compiled)
-        assert_close(compiled(key, *parameters), whole)
+        assert_close(compiled(key, *placed), whole)
         memory.append(
             compiled.memory_analysis().temp_size_in_bytes + compiled.memory_analysis().output_size_in_bytes
         )
@@ -139,8 +139,8 @@ def many_quantiles(name):
     split = NamedSharding(mesh_of(AxisType.Auto), P("x"))
     for a in (few[0], np.full(2**20, few[0])):
         function = lambda key, a: draw(key, a, () if a.ndim else size)
-        placed = jax.jit(function, in_shardings=(None, split if a.ndim else None), out_shardings=split)
-        compiled = placed.lower(keys[0], a).compile()
+        a = jax.device_put(a, split if a.ndim else split.update(spec=P()))
+        compiled = jax.jit(function, out_shardings=split).lower(keys[0], a).compile()
         assert not moved_arrays(compiled)
         assert_close(np.asarray(compiled(keys[0], a))[:size], expected[0])
     assert_close(simulated(draw)(keys[0], few[0])[0], expected[0])
@@ -195,7 +195,7 @@ def pipelines():
             jax.jit(in_shard_map(lambda x, f=function: jax.tree.leaves(f(x))[0])).trace(by_rows(x, mesh))
 
 
-def batches_in_turns():
+def batches_in_chunks():
     """A batch that is taken a little at a time stays on its devices."""
     rng, split = np.random.default_rng(0), NamedSharding(mesh_of(AxisType.Auto), P("x"))
     factors, loc = rng.standard_normal((404, 50, 150), np.float32), np.zeros(50)
@@ -206,7 +206,7 @@ def batches_in_turns():
         (jax.grad(entropy), factors @ factors.swapaxes(1, 2)),
         (mixture.log_prob, rng.uniform(0, 99, (4004, 3))),
     ):
-        compiled = jax.jit(function, in_shardings=split).lower(x).compile()
+        compiled = jax.jit(function).lower(jax.device_put(x, split)).compile()
         assert not moved_arrays(compiled)
         assert_close(compiled(x), jax.jit(function)(x))
 
@@ -215,7 +215,7 @@ def a_truncation_at_many_points():
     x = np.linspace(0.6, 2.9, 400_000, dtype=np.float32)
     function = with_gradient(lambda x, loc: jv.Truncated(jv.Normal(loc), 0.5, 3).cdf(x))
     expected, split = jax.jit(function)(x, 3 - x), NamedSharding(mesh_of(AxisType.Auto), P("x"))
-    compiled = jax.jit(function, in_shardings=split).lower(x, 3 - x).compile()
+    compiled = jax.jit(function).lower(*jax.device_put((x, 3 - x), split)).compile()
     assert not moved_arrays(compiled)
     assert_close(compiled(x, 3 - x), expected)
     assert_close(simulated(function)(x, 3 - x)[0], expected)

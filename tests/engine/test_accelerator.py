@@ -9,8 +9,8 @@ import pytest
 
 import jaxvariates as jv
 from benchmarks.simulated_device import simulated
-from jaxvariates.distributions.family import Family
 from jaxvariates.engine import accelerator_schedule
+from jaxvariates.extend.family import Family
 from jaxvariates.jaxtools.dtypes import has_failed
 from tests.catalogue import CASES
 from tests.helpers import assert_nearly_all_same, assert_same_draws, heavy, slow

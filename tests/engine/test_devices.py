@@ -61,7 +61,7 @@ def test_on_eight_simulated_devices(check):
         heavy(["automatic_axes Gamma 400000"], id="automatic"),
         slow(["automatic_axes Beta 1000000", "both_axes_of_a_matrix"], id="blocks"),
         *(slow([f"many_quantiles {name}"], id=f"quantiles-{name}") for name in ("Gamma", "Poisson")),
-        heavy(["batches_in_turns"], id="turns"),
+        heavy(["batches_in_chunks"], id="chunks"),
         slow(["a_truncation_at_many_points"], id="truncation"),
         slow(["pipelines"], id="pipelines"),
         slow(["a_simulation"], id="simulation"),

@@ -35,7 +35,6 @@ def first_acceptances(stream, rate):
 SCHEDULES = {
     "adaptive": (lambda stream, rate: adaptively(stream, rate, 5000), 0.01),
     "built-in": (lambda stream, rate: rejection_loop.retry(attempt, stream, rate, 0.8), 0.2),
-    "unrolled": (lambda stream, rate: rejection_loop.retry(attempt, stream, rate, 0.8, whole_rounds=3), 0.2),
     "squeezed": (
         lambda s, rate: rejection_loop.retry(attempt, s, rate, 0.8, lambda s, r, p: attempt(s, r, 0.9 * p)),
         0.2,

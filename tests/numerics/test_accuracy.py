@@ -7,10 +7,10 @@ import pytest
 from scipy import special, stats
 
 import jaxvariates as jv
-from jaxvariates.core import log_slope
 from jaxvariates.numerics import elementary, normal, rounding, running_sums, wide
 from jaxvariates.numerics.log_gamma import poisson_product
 from jaxvariates.numerics.tail_probability import TailProbability
+from jaxvariates.programs import log_slope
 
 mp.mp.dps = 40
 

@@ -25,10 +25,12 @@ def _fields(record):
 def interface():
     """For each name a list of [argument, kind, default], or None if it is not called."""
     found = {"RejectionInfo": _fields(RejectionInfo)}
-    for module in (jv, jv.diagnostics, jv.interop):
+    for module in (jv, jv.diagnostics, jv.extend, jv.interop):
         for name in module.__all__:
             value, name = getattr(module, name), f"{module.__name__}.{name}"
-            if inspect.isclass(value):
+            if module is jv.extend and not inspect.isfunction(value):
+                found[name] = None
+            elif inspect.isclass(value):
                 found[name] = _arguments(value.__init__) if value.__init__ is not object.__init__ else []
                 for member in (member for member in dir(value) if not member.startswith("_")):
                     if (

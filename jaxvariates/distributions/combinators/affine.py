@@ -7,16 +7,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints, safe
+from jaxvariates.core.averages import average
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.entropy import by_quadrature, entropy_of
-from jaxvariates.core.irregular import has_atom, is_atomic
-from jaxvariates.core.kind import Kind, Traits
+from jaxvariates.core.irregular import is_atomic
+from jaxvariates.core.kind import Kind
 from jaxvariates.core.origins import shifted
-from jaxvariates.core.parameters import check_parameters
+from jaxvariates.core.parts import Adapter
 from jaxvariates.distributions.combinators.mapped import Mapped
-from jaxvariates.distributions.edges import Collapsible, Edge, WithLimits, is_zero
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import Edge, Stream, Traits, as_array, check_parameters, constraints, is_zero, safe
+from jaxvariates.extend.edges import Collapsible, WithLimits
 from jaxvariates.jaxtools.arrays import Pair, Real, Shape
 from jaxvariates.jaxtools.dtypes import (
     convert,
@@ -27,7 +27,7 @@ from jaxvariates.jaxtools.dtypes import (
     is_integer,
     saturate,
 )
-from jaxvariates.jaxtools.nodes import unchecked
+from jaxvariates.jaxtools.nodes import for_each, unchecked
 from jaxvariates.numerics.elementary import log
 from jaxvariates.numerics.rounding import add
 
@@ -50,11 +50,10 @@ class Affine(Mapped, Collapsible):
 
     loc: Array
     scale: Array
-    _suits_slope_table = True
     _locations = ("loc",)
 
     def __init__(self, d: Distribution, loc: ArrayLike = 0, scale: ArrayLike = 1) -> None:
-        given = (constraints.as_array(x, self._name, "loc and scale") for x in (loc, scale))
+        given = (as_array(x, self._name, "loc and scale") for x in (loc, scale))
         self._whole = not is_float(check_distribution(d, self._name, "d")._dtype) and not any(
             map(is_float, given)
         )
@@ -80,9 +79,12 @@ class Affine(Mapped, Collapsible):
         return self.base.event_shape
 
     @property
-    def _traits(self) -> Traits:  # type: ignore[override]
+    def _traits(self) -> Traits:
         return Traits(
-            cheap=self.base._traits.cheap, uniforms=self.base._traits.uniforms, may_overflow=self._whole
+            cheap=self.base._traits.cheap,
+            uniforms=self.base._traits.uniforms,
+            may_overflow=self._whole,
+            tabulates_slopes=True,
         )
 
     @property
@@ -105,8 +107,8 @@ class Affine(Mapped, Collapsible):
     def _backward(self, y: Array) -> Array:
         return (y - self.loc) / self.scale
 
-    def _preimage(self, y: Array, forgiving: bool = True) -> Array:
-        return self._backward(y).astype(self._real) if self._whole else super()._preimage(y, forgiving)
+    def _preimage(self, y: Array, snap_to_atom: bool = True) -> Array:
+        return self._backward(y).astype(self._real) if self._whole else super()._preimage(y, snap_to_atom)
 
     def _decreasing(self) -> Array:
         return self.scale < 0
@@ -139,17 +141,20 @@ class Affine(Mapped, Collapsible):
         return self._forward(x), log_prob + self._unless_atom(x, self._log_stretch(x))
 
     def _entropy(self) -> Array:
-        if self.base._kind.is_discrete:
-            return entropy_of(self.base)
-        if self.base._kind.is_continuous and (
-            has_atom(self.base) is None or isinstance(self.base, WithLimits)
-        ):
-            return entropy_of(self.base) - jnp.where(is_atomic(self.base), 0, self._log_stretch(self.loc))
-        if self.event_shape:
-            return fail_unless(
-                ~jnp.asarray(has_atom(self.base)), entropy_of(self.base) - self._log_stretch(self.loc)
-            )
-        return by_quadrature(self)
+        base, stretch = self.base, self._log_stretch(self.loc)
+        if base._kind.is_discrete or not is_float(base._dtype):
+            return entropy_of(base)
+        if base._kind.is_continuous and (base._has_atom() is None or isinstance(base, WithLimits | Adapter)):
+            return entropy_of(base) - jnp.where(is_atomic(base), 0, stretch)
+        if self.event_shape and base._kind.is_continuous:
+            return fail_unless(~jnp.asarray(base._has_atom()), entropy_of(base) - stretch)
+        if self.event_shape or not (isinstance(base, Adapter) and "entropy" in base.methods):
+            return by_quadrature(self)
+        # Only the share of the mass that lies outside atoms is stretched.
+        share = for_each(
+            base, lambda one: average(one, lambda _, x, log_prob, atoms: 0 * x + (not atoms), ())
+        )
+        return entropy_of(base) - share * stretch
 
 
 @shifted.register

@@ -6,17 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvariates.core import constraints
-from jaxvariates.core.constraints import Relation, whole_bound
+from jaxvariates.core.constraints import Relation
+from jaxvariates.core.conversion import whole_bound
 from jaxvariates.core.distribution import Distribution, check_distribution
-from jaxvariates.core.irregular import Irregular, nearest_atom
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.core.support_ends import beyond_ends, beyond_own_ends
+from jaxvariates.extend import check_parameters, constraints
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import count_dtype, saturate
 
 
-class Bounded(Irregular, Distribution):
+class Bounded(Distribution):
     """A scalar `base` with bounds `low` and `high`, which are integers if the result is a count."""
 
     base: Distribution
@@ -51,7 +49,7 @@ class Bounded(Irregular, Distribution):
         return low.astype(self._real), high.astype(self._real)
 
     def _nearest_atom(self, x: Array) -> Array:
-        return nearest_atom(self.base, x)
+        return self.base._nearest_atom(x)
 
     def _clip(self, x: Array) -> Array:
         return jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
@@ -61,7 +59,7 @@ class Bounded(Irregular, Distribution):
         return low, high
 
     def _beyond_ends(self, x: Array) -> Array:
-        return beyond_own_ends(self, x) + beyond_ends(self.base, self._clip(x))
+        return super()._beyond_ends(x) + self.base._beyond_ends(self._clip(x))
 
     def _landmarks(self, points_of: Callable) -> list[Array]:
         return [self._clip(points_of(self.base))]

@@ -10,26 +10,23 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints, safe
-from jaxvariates.core.derivatives import first_order_only
 from jaxvariates.core.distribution import Distribution, check_distribution
-from jaxvariates.core.irregular import guard_function
-from jaxvariates.core.kind import COUNTS, Kind
+from jaxvariates.core.kind import Kind
 from jaxvariates.core.origins import moved, moves_exactly
 from jaxvariates.distributions.combinators.bounded import Bounded
-from jaxvariates.distributions.combinators.truncated import Truncated
-from jaxvariates.engine.stream import Stream
+from jaxvariates.distributions.combinators.truncated.truncated import Truncated
+from jaxvariates.extend import COUNTS, Stream, TailProbability, as_array, first_order_only, safe
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import convert, fail_unless, has_failed, is_float
 from jaxvariates.jaxtools.nodes import unchecked
 from jaxvariates.numerics.elementary import exp
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 def _keeps_counts(bound: Any) -> bool:
     if isinstance(bound, float):
         return math.isinf(bound)
-    return not is_float(constraints.as_array(bound, "Censored", "a bound"))
+    return not is_float(as_array(bound, "Censored", "a bound"))
 
 
 class Censored(Bounded):
@@ -106,7 +103,7 @@ class Censored(Bounded):
         return unchecked(Truncated, base=self.base, low=bounds[0], high=bounds[1], _whole=whole)
 
     def _guard_function(self, value: Array, function: str) -> Array:
-        return guard_function(self._inner(), value, function)
+        return self._inner()._guard_function(value, function)
 
     def _moments(self) -> Pair:
         if not moves_exactly(self.base):

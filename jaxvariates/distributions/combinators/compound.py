@@ -9,26 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvariates.core import failures, safe
+from jaxvariates.core import failures
 from jaxvariates.core.averages import moments_over_quantiles
 from jaxvariates.core.continuity import refuse_breaks
 from jaxvariates.core.distribution import Distribution, check_distribution
-from jaxvariates.core.failures import Fallible
-from jaxvariates.core.function import Function
-from jaxvariates.core.irregular import Irregular
-from jaxvariates.core.kind import CONTINUOUS, COUNTS, UNKNOWN, Kind, Traits
+from jaxvariates.core.kind import UNKNOWN, Kind
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import adapted
-from jaxvariates.core.safe import inside_support, lacks
+from jaxvariates.core.protocol import EVERY_FUNCTION, Limits, lacks
+from jaxvariates.core.safe import inside_support
 from jaxvariates.core.sampling import guard_derivatives
-from jaxvariates.distributions.combinators.mixture import Mixture
-from jaxvariates.engine.stream import Stream
+from jaxvariates.distributions.combinators.mixture.mixture import Mixture
+from jaxvariates.extend import CONTINUOUS, COUNTS, Stream, TailProbability, Traits, safe
 from jaxvariates.jaxtools.arrays import Pair, Shape
 from jaxvariates.jaxtools.dtypes import by_width, fail_unless, has_failed, is_float
 from jaxvariates.jaxtools.nodes import for_each, map_leaves, take_positions, unchecked, with_fields
 from jaxvariates.numerics import moments
 from jaxvariates.numerics.elementary import exp
-from jaxvariates.numerics.tail_probability import NEGLIGIBLE, UNRESOLVED, TailProbability, Tails
+from jaxvariates.numerics.tail_probability import NEGLIGIBLE, UNRESOLVED, Tails
+from jaxvariates.programs.function import Function
 
 _NODES = 1024
 # Pairs are for float32 and float64. A rule leaves out this tail of a count, or goes to this normal score.
@@ -39,7 +38,7 @@ _LIGHT_END = 1e-6
 _AGREEMENT, _LOG_BULK = 1e-3, -12
 
 
-class Compound(Fallible, Irregular, Distribution):
+class Compound(Distribution):
     """An infinite mixture: draw j from `mixing`, then draw from `conditional(j)`.
 
     Draws are exact. The density, cdf and quantile come from quadrature over j, and fail where that
@@ -55,8 +54,11 @@ class Compound(Fallible, Irregular, Distribution):
         (4,)
     """
 
-    _least_tail = 1e-30
-    _usual_failure = "conditional(j) had invalid parameters for a rare j, or its own draw failed"
+    _limits = Limits(
+        EVERY_FUNCTION,
+        "conditional(j) had invalid parameters for a rare j, or its own draw failed",
+        least_tail=1e-30,
+    )
     _traits = Traits(scheme_blocks=8)
     mixing: Distribution
 
@@ -158,7 +160,7 @@ class Compound(Fallible, Irregular, Distribution):
 
         def compare(fine: Array, rough: Array) -> Array:
             differs = jnp.abs(fine - rough) > _AGREEMENT
-            mark = jnp.where(fine < math.log(self._least_tail), NEGLIGIBLE, UNRESOLVED)
+            mark = jnp.where(fine < math.log(self._limits.least_tail), NEGLIGIBLE, UNRESOLVED)
             # A small probability is marked and not failed, so that the other tail stays usable.
             return fail_unless(
                 covered & ~(differs & (fine > _LOG_BULK)), jnp.where(differs, mark.astype(fine.dtype), fine)

@@ -9,14 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvariates.core import safe
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.entropy import entropy_of
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.support_ends import beyond_ends
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import Stream, TailProbability, Traits, divergence, register_kl, safe
 from jaxvariates.jaxtools.arrays import Pair, Shape
-from jaxvariates.numerics.tail_probability import TailProbability
 
 
 class Independent(Distribution):
@@ -52,7 +48,7 @@ class Independent(Distribution):
         return self._shape + self.base.event_shape
 
     @property
-    def _traits(self) -> Traits:  # type: ignore[override]
+    def _traits(self) -> Traits:
         own = self.base._traits
         return Traits(cheap=own.cheap, uniforms=math.prod(self._shape) * (own.uniforms or 1))
 
@@ -70,7 +66,7 @@ class Independent(Distribution):
         return self._total(safe.log_density(self.base, x))
 
     def _beyond_ends(self, x: Array) -> Array:
-        return self._total(beyond_ends(self.base, x))
+        return self._total(self.base._beyond_ends(x))
 
     def _moments(self) -> Pair:
         return self.base._moments()
@@ -93,3 +89,10 @@ class Independent(Distribution):
             return jnp.moveaxis(x, range(self.axes), range(-self.axes, 0))
 
         return self.base._from_uniforms(jax.tree.map(arranged, u))
+
+
+@register_kl(Independent, Independent)
+def _divergence(p: Independent, q: Independent) -> Array:
+    axes = min(p.axes, q.axes)
+    parts = (d.base if d.axes == axes else Independent(d.base, d.axes - axes) for d in (p, q))
+    return (p if p.axes == axes else q)._total(divergence(*parts))

@@ -6,20 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvariates.core import safe
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.irregular import Irregular, has_atom, nearest_atom
-from jaxvariates.core.kind import Traits
 from jaxvariates.core.safe import inside_support
-from jaxvariates.core.support_ends import beyond_ends
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import Stream, TailProbability, Traits, safe
 from jaxvariates.jaxtools.dtypes import eps, tiny
 from jaxvariates.numerics.elementary import exp
 from jaxvariates.numerics.rounding import neighbour
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
-class Mapped(Irregular, Distribution):
+class Mapped(Distribution):
     """forward(X). For a scalar X with an inverse, the map must be monotone."""
 
     base: Distribution
@@ -38,7 +34,7 @@ class Mapped(Irregular, Distribution):
         raise NotImplementedError
 
     @property
-    def _traits(self) -> Traits:  # type: ignore[override]
+    def _traits(self) -> Traits:
         return Traits(uniforms=self.base._traits.uniforms)
 
     def _draw(self, stream: Stream) -> Array:
@@ -56,7 +52,7 @@ class Mapped(Irregular, Distribution):
     def _atom_near(self, y: Array) -> Array:
         """The base's atom whose image is within rounding of y, if there is one."""
         if self.base._kind.is_continuous:
-            return nearest_atom(self.base, self._backward(y))
+            return self.base._nearest_atom(self._backward(y))
         if self.base._kind.is_integer:
             return jnp.round(self._backward(y))
         margin = 4 * eps(y) * jnp.abs(y) + tiny(y)
@@ -68,13 +64,13 @@ class Mapped(Irregular, Distribution):
     def _nearest_atom(self, y: Array) -> Array:
         return self._forward(self._atom_near(y))
 
-    def _preimage(self, y: Array, forgiving: bool = True) -> Array:
+    def _preimage(self, y: Array, snap_to_atom: bool = True) -> Array:
         """backward(y), kept on the same side of each atom as y is of that atom's rounded image.
 
-        When forgiving, a y within rounding of the image counts as the atom.
+        With `snap_to_atom`, a y within rounding of the image counts as the atom.
         """
         x = self._backward(y)
-        if self.base.event_shape or (self.base._kind.is_continuous and has_atom(self.base) is None):
+        if self.base.event_shape or (self.base._kind.is_continuous and self.base._has_atom() is None):
             return x
         fixed, y = jax.lax.stop_gradient((self, y))
         atom = fixed._atom_near(y)
@@ -83,7 +79,7 @@ class Mapped(Irregular, Distribution):
             fixed.base._log_atom(atom) > -jnp.inf
         )
         beside = jnp.where((y < image) ^ fixed._decreasing(), neighbour(atom, -1), neighbour(atom, 1))
-        return jnp.where(near, jnp.where(forgiving | (y == image), atom, beside), x)
+        return jnp.where(near, jnp.where(snap_to_atom | (y == image), atom, beside), x)
 
     def _log_atom(self, y: Array) -> Array:
         return self.base._log_atom(self._preimage(y))
@@ -96,16 +92,16 @@ class Mapped(Irregular, Distribution):
         return jnp.where(value == -jnp.inf, value, value + self._unless_atom(x, self._log_stretch(y)))
 
     def _beyond_ends(self, y: Array) -> Array:
-        return beyond_ends(self.base, self._backward(y))
+        return self.base._beyond_ends(self._backward(y))
 
     def _unless_atom(self, x: Array, stretch: Array) -> Array:
         """The mass of an atom at x is not stretched."""
-        if not self.event_shape and (not self.base._kind.is_continuous or has_atom(self.base) is not None):
+        if not self.event_shape and (not self.base._kind.is_continuous or self.base._has_atom() is not None):
             return jnp.where(self.base._log_atom(x) > -jnp.inf, 0, stretch)
         return stretch
 
     def _log_tails(self, y: Array) -> Tails:
-        x, flip = self._preimage(y, forgiving=False), self._decreasing()
+        x, flip = self._preimage(y, snap_to_atom=False), self._decreasing()
         log_cdf, log_sf = safe.tails(self.base, jnp.where(flip, safe.preceding(self.base, x), x))
         return jnp.where(flip, log_sf, log_cdf), jnp.where(flip, log_cdf, log_sf)
 

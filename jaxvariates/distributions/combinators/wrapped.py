@@ -7,14 +7,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvariates.core import safe
 from jaxvariates.core.constraints import positive, real
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.inversion import implicit_gradient
-from jaxvariates.core.kind import CONTINUOUS
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.combinators.interval_mass import log_masses
-from jaxvariates.engine.stream import Stream
+from jaxvariates.distributions.combinators.truncated.interval_mass import log_masses
+from jaxvariates.extend import CONTINUOUS, Stream, Traits, check_parameters, implicit_gradient, safe
 from jaxvariates.jaxtools.arrays import Pair, leading
 from jaxvariates.numerics.elementary import log, log_sum
 from jaxvariates.numerics.tail_probability import Tails, reconciled
@@ -29,7 +25,7 @@ class Wrapped(Distribution):
 
     _constraints = {"loc": real, "scale": positive}
     _kind = CONTINUOUS
-    _suits_slope_table = True
+    _traits = Traits(tabulates_slopes=True)
     base: Distribution
     loc: Array
     scale: Array

@@ -11,20 +11,26 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.marsaglia_tsang import GammaVariate, gamma_pair
 from jaxvariates.core.constraints import Relation, positive_or_edge
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import Family, with_closed_slopes
 from jaxvariates.distributions.multivariate.dirichlet import log_density_of_shares
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    Edge,
+    Family,
+    Stream,
+    TailProbability,
+    Traits,
+    check_parameters,
+    is_zero,
+    register_kl,
+    with_closed_slopes,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import tiny
 from jaxvariates.numerics.elementary import divide, exp, log, log1p, scaled_log
-from jaxvariates.numerics.gamma_information import dirichlet_entropy
+from jaxvariates.numerics.gamma_information import dirichlet_divergence, dirichlet_entropy
 from jaxvariates.numerics.incomplete import BetaPoint, beta_tails, log_beta_kernel
 from jaxvariates.numerics.log_gamma import digamma_excess, power_slope
 from jaxvariates.numerics.rough_quantiles import rough_log_odds
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 class Beta(Family):
@@ -119,3 +125,8 @@ class Beta(Family):
 
     def _entropy(self) -> Array:
         return dirichlet_entropy(self._concentrations())
+
+
+@register_kl(Beta, Beta)
+def _divergence(p: Beta, q: Beta) -> Array:
+    return dirichlet_divergence(p._concentrations(), q._concentrations())

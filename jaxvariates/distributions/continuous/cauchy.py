@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvariates.distributions.family import LocationScale
+from jaxvariates.extend import LocationScale, TailProbability, register_kl
 from jaxvariates.jaxtools.arrays import Pair, Real
-from jaxvariates.numerics.elementary import arctan, log, quarter_sine
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
+from jaxvariates.numerics.elementary import arctan, log, log1p, quarter_sine
+from jaxvariates.numerics.tail_probability import Tails, both_tails
 
 
 class Cauchy(LocationScale):
@@ -43,3 +43,9 @@ class Cauchy(LocationScale):
 
     def _standard_entropy(self) -> Real:
         return math.log(4 * math.pi)
+
+
+@register_kl(Cauchy, Cauchy)
+def _divergence(p: Cauchy, q: Cauchy) -> Array:
+    gaps = p.scale - q.scale, p.loc - q.loc
+    return log1p(0.25 * sum((gap / p.scale) * (gap / q.scale) for gap in gaps))

@@ -7,8 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import positive_or_zero
-from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.continuous.gamma import GammaLike
+from jaxvariates.extend import check_parameters
 
 
 class ChiSquared(GammaLike):

@@ -6,8 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import count, positive_or_infinite
-from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.continuous.gamma import GammaLike
+from jaxvariates.extend import check_parameters
 
 
 class Erlang(GammaLike):

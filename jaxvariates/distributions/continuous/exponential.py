@@ -8,13 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import positive_or_infinite
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge
-from jaxvariates.distributions.family import Family
+from jaxvariates.extend import Edge, Family, TailProbability, Traits, check_parameters
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.numerics.elementary import log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, from_hazard
+from jaxvariates.numerics.tail_probability import Tails, from_hazard
 
 
 class Exponential(Family):

@@ -8,10 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.family import Standardized
+from jaxvariates.extend import Standardized, Traits, check_parameters, constraints
 from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.numerics.elementary import bounded_exp, log, log1p, polynomial
 

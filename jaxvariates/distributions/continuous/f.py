@@ -8,10 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.marsaglia_tsang import gamma_pair
 from jaxvariates.core.constraints import degrees_of_freedom
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.family import PositiveFamily
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import PositiveFamily, Stream, TailProbability, Traits, check_parameters
 from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.jaxtools.autodiff import with_slopes
 from jaxvariates.numerics.elementary import bounded_exp, exp, log, scaled_log
@@ -19,7 +16,7 @@ from jaxvariates.numerics.gamma_information import dirichlet_entropy, mean_log_g
 from jaxvariates.numerics.incomplete import BetaPoint, beta_tails, log_beta_kernel
 from jaxvariates.numerics.log_gamma import concentration_slope, power_slope
 from jaxvariates.numerics.rough_quantiles import rough_log_odds
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 def f_point(df1: Array, df2: Array, x: Array, extra: Real = 0.0) -> BetaPoint:

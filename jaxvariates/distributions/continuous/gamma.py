@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,19 +11,26 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.marsaglia_tsang import GammaVariate, log_slope, standard_gamma
 from jaxvariates.core.constraints import positive_or_infinite, positive_or_zero
-from jaxvariates.core.parameters import check_parameters, declared_parameters
-from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import PositiveFamily
-from jaxvariates.engine.stream import Stream
+from jaxvariates.distributions.continuous.exponential import Exponential
+from jaxvariates.extend import (
+    Edge,
+    PositiveFamily,
+    Stream,
+    TailProbability,
+    check_parameters,
+    declared_parameters,
+    is_zero,
+    register_kl,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.autodiff import pointwise, push_forward, with_slopes
 from jaxvariates.jaxtools.dtypes import is_float, tiny
-from jaxvariates.numerics.elementary import exp, log, scaled_log
-from jaxvariates.numerics.gamma_information import gamma_entropy
+from jaxvariates.numerics.elementary import exp, log, log_ratio, scaled_log
+from jaxvariates.numerics.gamma_information import gamma_divergence, gamma_entropy
 from jaxvariates.numerics.incomplete import log_gamma_density, standard_gamma_tails
 from jaxvariates.numerics.log_gamma import power_slope
 from jaxvariates.numerics.rough_quantiles import rough_log_quantile
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 def log_density_of_log(a: Array, y: GammaVariate) -> Array:
@@ -111,3 +119,11 @@ class Gamma(GammaLike):
 
     def _shape_and_rate(self) -> tuple[Array, Array]:
         return self.concentration, self.rate
+
+
+@register_kl(GammaLike | Exponential, GammaLike | Exponential)
+def _divergence(p: Any, q: Any) -> Array:
+    (a, first), (b, second) = (
+        (jnp.ones_like(d.rate), d.rate) if isinstance(d, Exponential) else d._shape_and_rate() for d in (p, q)
+    )
+    return gamma_divergence(a, b, log_ratio(second, first))

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxvariates.distributions.continuous.extremes import NEAR_ZERO, Extreme, exp_quotient
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import Stream, TailProbability
 from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.numerics.elementary import exp, log, log1p, polynomial, scaled_log
 from jaxvariates.numerics.log_gamma import log_factorial
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, from_hazard, log_hazard
+from jaxvariates.numerics.tail_probability import Tails, from_hazard, log_hazard
 
 
 def _log_gamma_quotients(c: Array) -> tuple[Array, Array]:

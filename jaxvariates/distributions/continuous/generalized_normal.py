@@ -10,16 +10,14 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.marsaglia_tsang import standard_gamma
 from jaxvariates.core.constraints import degrees_of_freedom, positive_or_zero, real
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.family import Symmetric
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import Stream, Symmetric, TailProbability, check_parameters
 from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.numerics import elementary
 from jaxvariates.numerics.elementary import LOG_2, exp, log
 from jaxvariates.numerics.incomplete import standard_gamma_tails
 from jaxvariates.numerics.log_gamma import log_factorial
 from jaxvariates.numerics.rough_quantiles import rough_log_quantile
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 class GeneralizedNormal(Symmetric):

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvariates.distributions.continuous.extremes import Extreme
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import Stream, TailProbability
 from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.numerics.elementary import log, scaled_log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
+from jaxvariates.numerics.tail_probability import Tails, both_tails
 
 
 class GeneralizedPareto(Extreme):

@@ -2,13 +2,15 @@
 
 import math
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvariates.distributions.family import LocationScale
+from jaxvariates.extend import LocationScale, TailProbability, register_kl
 from jaxvariates.jaxtools.arrays import Pair, Real
-from jaxvariates.numerics.elementary import exp, log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, from_hazard, log_hazard
+from jaxvariates.numerics.elementary import exp, expm1_excess, log, log_ratio
+from jaxvariates.numerics.gamma_information import gamma_rest_divergence
+from jaxvariates.numerics.tail_probability import Tails, from_hazard, log_hazard
 
 
 class Gumbel(LocationScale):
@@ -43,3 +45,10 @@ class Gumbel(LocationScale):
 
     def _standard_entropy(self) -> Real:
         return 1 + np.euler_gamma
+
+
+@register_kl(Gumbel, Gumbel)
+def _divergence(p: Gumbel, q: Gumbel) -> Array:
+    ratio, gap, t = p.scale / q.scale, (p.scale - q.scale) / q.scale, log_ratio(p.scale, q.scale)
+    bend = gamma_rest_divergence(jnp.ones_like(gap), ratio, gap) + ratio * expm1_excess(-t)
+    return bend + expm1_excess(bend - np.euler_gamma * gap + t - (p.loc - q.loc) / q.scale)

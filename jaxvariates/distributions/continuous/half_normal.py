@@ -9,13 +9,11 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import positive_or_zero
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.family import Standardized
+from jaxvariates.extend import Standardized, TailProbability, Traits, check_parameters, register_kl
 from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.numerics import normal
-from jaxvariates.numerics.elementary import LOG_2, LOG_SQRT_2PI, log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
+from jaxvariates.numerics.elementary import LOG_2, LOG_SQRT_2PI, expm1_excess, log, log_ratio
+from jaxvariates.numerics.tail_probability import Tails, both_tails
 
 # Below this the cdf is the smaller tail, and `erf` keeps its digits.
 _NEAR_MEDIAN = 0.6
@@ -64,3 +62,8 @@ class HalfNormal(Standardized):
 
     def _standard_entropy(self) -> Real:
         return 0.5 + LOG_SQRT_2PI - LOG_2
+
+
+@register_kl(HalfNormal, HalfNormal)
+def _divergence(p: HalfNormal, q: HalfNormal) -> Array:
+    return 0.5 * expm1_excess(2 * log_ratio(p.scale, q.scale))

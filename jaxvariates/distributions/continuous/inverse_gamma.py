@@ -8,17 +8,22 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.marsaglia_tsang import standard_gamma
 from jaxvariates.core.constraints import positive, positive_or_zero
-from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.continuous.gamma import log_density_of_log
-from jaxvariates.distributions.edges import Edge
-from jaxvariates.distributions.family import PositiveFamily, scale_edge
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    Edge,
+    PositiveFamily,
+    Stream,
+    TailProbability,
+    check_parameters,
+    register_kl,
+    scale_edge,
+)
 from jaxvariates.jaxtools.arrays import Pair
-from jaxvariates.numerics.elementary import bounded_exp, exp, log
-from jaxvariates.numerics.gamma_information import gamma_entropy, mean_log_gamma
+from jaxvariates.numerics.elementary import bounded_exp, exp, log, log_ratio
+from jaxvariates.numerics.gamma_information import gamma_divergence, gamma_entropy, mean_log_gamma
 from jaxvariates.numerics.incomplete import log_gamma_density, standard_gamma_tails
 from jaxvariates.numerics.rough_quantiles import rough_log_quantile
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 class InverseGamma(PositiveFamily):
@@ -68,3 +73,8 @@ class InverseGamma(PositiveFamily):
 
     def _entropy(self) -> Array:
         return gamma_entropy(self.concentration) - 2 * mean_log_gamma(self.concentration) + log(self.scale)
+
+
+@register_kl(InverseGamma, InverseGamma)
+def _divergence(p: InverseGamma, q: InverseGamma) -> Array:
+    return gamma_divergence(p.concentration, q.concentration, log_ratio(q.scale, p.scale))

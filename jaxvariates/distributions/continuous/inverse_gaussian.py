@@ -10,18 +10,23 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.michael_schucany_haas import two_roots_inverse_gaussian
 from jaxvariates.core.constraints import positive_or_infinite, positive_or_zero
-from jaxvariates.core.inversion import implicit_gradient
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import PositiveFamily, with_closed_slopes
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    Edge,
+    PositiveFamily,
+    Stream,
+    TailProbability,
+    check_parameters,
+    implicit_gradient,
+    is_zero,
+    with_closed_slopes,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import log, log_add, rsqrt
 from jaxvariates.numerics.quadrature import integrate
 from jaxvariates.numerics.rough_quantiles import rough_inverse_gaussian
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
+from jaxvariates.numerics.tail_probability import Tails, reconciled
 
 
 class InverseGaussian(PositiveFamily):

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvariates.distributions.family import LocationScale
+from jaxvariates.extend import LocationScale, TailProbability, register_kl
 from jaxvariates.jaxtools.arrays import Pair, Real
-from jaxvariates.numerics.elementary import LOG_2, log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
+from jaxvariates.numerics.elementary import LOG_2, expm1_excess, log, log_ratio
+from jaxvariates.numerics.tail_probability import Tails, both_tails
 
 
 class Laplace(LocationScale):
@@ -46,3 +46,9 @@ class Laplace(LocationScale):
 
     def _landmarks(self, points_of: Callable) -> list[Array]:
         return [self.loc]
+
+
+@register_kl(Laplace, Laplace)
+def _divergence(p: Laplace, q: Laplace) -> Array:
+    shift = expm1_excess(-jnp.abs(p.loc - q.loc) / p.scale)
+    return expm1_excess(log_ratio(p.scale, q.scale)) + p.scale / q.scale * shift

@@ -8,16 +8,21 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.marsaglia_tsang import standard_gamma
 from jaxvariates.core.constraints import positive
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.family import Family, with_closed_slopes
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    Family,
+    Stream,
+    TailProbability,
+    check_parameters,
+    register_kl,
+    with_closed_slopes,
+)
 from jaxvariates.jaxtools.arrays import Pair
-from jaxvariates.numerics.elementary import exp, log
-from jaxvariates.numerics.gamma_information import gamma_rest, gamma_rest_slope
+from jaxvariates.numerics.elementary import exp, log, log_ratio
+from jaxvariates.numerics.gamma_information import gamma_divergence, gamma_rest, gamma_rest_slope
 from jaxvariates.numerics.incomplete import log_gamma_density, standard_gamma_tails
 from jaxvariates.numerics.log_gamma import digamma_deficit
 from jaxvariates.numerics.rough_quantiles import rough_log_quantile
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 class LogGamma(Family):
@@ -64,3 +69,8 @@ class LogGamma(Family):
 
     def _entropy(self) -> Array:
         return gamma_rest(self.concentration) - self.concentration * gamma_rest_slope(self.concentration)
+
+
+@register_kl(LogGamma, LogGamma)
+def _divergence(p: LogGamma, q: LogGamma) -> Array:
+    return gamma_divergence(p.concentration, q.concentration, log_ratio(q.rate, p.rate))

@@ -7,15 +7,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import positive_or_zero, real
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import PositiveFamily
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    Edge,
+    PositiveFamily,
+    Stream,
+    TailProbability,
+    Traits,
+    check_parameters,
+    is_zero,
+    register_kl,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.numerics import normal
+from jaxvariates.numerics.divergences import normal_divergence
 from jaxvariates.numerics.elementary import LOG_SQRT_2PI, exp, expm1, log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 class LogNormal(PositiveFamily):
@@ -68,3 +74,8 @@ class LogNormal(PositiveFamily):
         z = normal.quantile(stream.uniform(self._real))
         log_x = self.mu + self.sigma * z
         return exp(log_x), normal.log_density(z) - log_x - log(self.sigma)
+
+
+@register_kl(LogNormal, LogNormal)
+def _divergence(p: LogNormal, q: LogNormal) -> Array:
+    return normal_divergence(p.mu - q.mu, p.sigma, q.sigma)

@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvariates.distributions.family import LocationScale
+from jaxvariates.extend import LocationScale, TailProbability
 from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.numerics.elementary import log, log1p, log_add
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 class Logistic(LocationScale):

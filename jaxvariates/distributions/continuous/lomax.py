@@ -8,16 +8,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.core import safe
 from jaxvariates.core.constraints import positive_or_infinite, positive_or_zero
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge
-from jaxvariates.distributions.family import Standardized, with_closed_slopes
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    Edge,
+    Standardized,
+    Stream,
+    TailProbability,
+    Traits,
+    check_parameters,
+    safe,
+    with_closed_slopes,
+)
 from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.numerics.elementary import bounded_exp, exp, expm1, log, log1p
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
+from jaxvariates.numerics.tail_probability import Tails, both_tails
 
 # Beyond these a ratio, or an exponential, could overflow float32, and adding 1 to it changes nothing.
 _HUGE_RATIO, _HUGE_GROWTH = 1e30, 60

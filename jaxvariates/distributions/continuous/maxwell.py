@@ -10,16 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import positive_or_zero
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge
-from jaxvariates.distributions.family import PositiveFamily, scale_edge
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import Edge, PositiveFamily, Stream, TailProbability, check_parameters, scale_edge
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import LOG_2, LOG_SQRT_2PI, exp, log
 from jaxvariates.numerics.incomplete import standard_gamma_tails
 from jaxvariates.numerics.rough_quantiles import rough_log_quantile
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 class Maxwell(PositiveFamily):

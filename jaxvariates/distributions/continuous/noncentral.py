@@ -7,10 +7,7 @@ from jax import Array, lax
 
 from jaxvariates.algorithms.hoermann import draw_poisson
 from jaxvariates.core.constraints import non_negative
-from jaxvariates.core.inversion import implicit_gradient
-from jaxvariates.core.kind import Traits
-from jaxvariates.distributions.family import PositiveFamily
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import PositiveFamily, Stream, Traits, implicit_gradient
 from jaxvariates.jaxtools.control import fori_loop
 from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.numerics.elementary import log, log_add

@@ -8,10 +8,6 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.marsaglia_tsang import standard_gamma
 from jaxvariates.core.constraints import positive_or_zero
-from jaxvariates.core.derivatives import first_order_only
-from jaxvariates.core.inversion import implicit_gradient
-from jaxvariates.core.irregular import Irregular
-from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.continuous.gamma import gamma_log_density
 from jaxvariates.distributions.continuous.noncentral import (
     Noncentral,
@@ -19,17 +15,24 @@ from jaxvariates.distributions.continuous.noncentral import (
     noncentrality,
     positive_root,
 )
-from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import PositiveFamily
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    Edge,
+    PositiveFamily,
+    Stream,
+    TailProbability,
+    check_parameters,
+    first_order_only,
+    implicit_gradient,
+    is_zero,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.numerics.elementary import LOG_2, exp, log, scaled_log
 from jaxvariates.numerics.incomplete import gamma_tails
 from jaxvariates.numerics.rough_quantiles import rough_log_quantile
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
+from jaxvariates.numerics.tail_probability import Tails, both_tails
 
 
-class NoncentralChiSquared(Irregular, Noncentral):
+class NoncentralChiSquared(Noncentral):
     """The noncentral chi-squared distribution: the sum of df squared normals with unit variance.
 
     Drawn as a Poisson count and then a gamma variate. With df = 0 it has an atom of `exp(-nc / 2)` at 0.

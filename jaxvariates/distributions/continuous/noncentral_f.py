@@ -7,7 +7,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import degrees_of_freedom, positive
-from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.continuous.f import f_log_density, f_moments, f_point, f_variate
 from jaxvariates.distributions.continuous.noncentral import (
     Noncentral,
@@ -15,12 +14,12 @@ from jaxvariates.distributions.continuous.noncentral import (
     noncentrality,
     positive_root,
 )
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import Stream, TailProbability, check_parameters
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.numerics.elementary import exp, log, scaled_log
 from jaxvariates.numerics.incomplete import beta_tails
 from jaxvariates.numerics.rough_quantiles import rough_log_odds
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 class NoncentralF(Noncentral):

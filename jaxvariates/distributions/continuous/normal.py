@@ -2,11 +2,12 @@
 
 from jax import Array
 
-from jaxvariates.distributions.family import LocationScale
+from jaxvariates.extend import LocationScale, TailProbability, register_kl
 from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.numerics import normal
+from jaxvariates.numerics.divergences import normal_divergence
 from jaxvariates.numerics.elementary import LOG_SQRT_2PI
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 class Normal(LocationScale):
@@ -41,3 +42,8 @@ class Normal(LocationScale):
 
     def _standard_entropy(self) -> Real:
         return 0.5 + LOG_SQRT_2PI
+
+
+@register_kl(Normal, Normal)
+def _divergence(p: Normal, q: Normal) -> Array:
+    return normal_divergence(p.loc - q.loc, p.scale, q.scale)

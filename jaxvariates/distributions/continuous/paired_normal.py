@@ -6,8 +6,7 @@ from jax import Array
 from jaxvariates.algorithms.box_muller import box_muller_normals
 from jaxvariates.algorithms.polar import polar_normals
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import CONTINUOUS, Traits
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import CONTINUOUS, Stream, Traits
 
 
 class BoxMuller(Distribution):

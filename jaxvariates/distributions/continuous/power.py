@@ -8,14 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import positive_or_edge
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import Family
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import Edge, Family, Stream, TailProbability, Traits, check_parameters, is_zero
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.numerics.elementary import exp, log, scaled_log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
+from jaxvariates.numerics.tail_probability import Tails, both_tails
 
 
 class Power(Family):

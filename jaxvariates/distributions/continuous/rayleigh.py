@@ -10,12 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import positive_or_zero
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.family import Standardized
+from jaxvariates.extend import Standardized, TailProbability, Traits, check_parameters, register_kl
 from jaxvariates.jaxtools.arrays import Pair, Real
-from jaxvariates.numerics.elementary import LOG_2, log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, from_hazard
+from jaxvariates.numerics.elementary import LOG_2, expm1_excess, log, log_ratio
+from jaxvariates.numerics.tail_probability import Tails, from_hazard
 
 
 class Rayleigh(Standardized):
@@ -55,3 +53,8 @@ class Rayleigh(Standardized):
 
     def _standard_entropy(self) -> Real:
         return 1 + 0.5 * (np.euler_gamma - LOG_2)
+
+
+@register_kl(Rayleigh, Rayleigh)
+def _divergence(p: Rayleigh, q: Rayleigh) -> Array:
+    return expm1_excess(2 * log_ratio(p.scale, q.scale))

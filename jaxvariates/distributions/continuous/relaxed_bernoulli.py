@@ -8,19 +8,29 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints, safe
-from jaxvariates.core.kind import ATOMS, CONTINUOUS, Traits
-from jaxvariates.core.parameters import check_parameters
+from jaxvariates.distributions.continuous.logistic import Logistic
 from jaxvariates.distributions.discrete.bernoulli import Bernoulli
-from jaxvariates.distributions.edges import Edge
-from jaxvariates.distributions.family import Family
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    ATOMS,
+    CONTINUOUS,
+    Edge,
+    Family,
+    Stream,
+    TailProbability,
+    Traits,
+    check_parameters,
+    constraints,
+    divergence,
+    register_kl,
+    safe,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.autodiff import clip_straight_through
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.nodes import unchecked
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics import moments
 from jaxvariates.numerics.elementary import log, scaled_log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 class RelaxedBernoulli(Family):
@@ -103,3 +113,11 @@ class RelaxedBernoulli(Family):
         u, weights = moments.normal_scores(2048, 7.0, self.batch_shape, self._real)
         x = self._soft(u)
         return 2 - log(self.temperature) + jnp.sum(keep_fused(weights * (x.log_p + x.log_q)), axis=0)
+
+
+@register_kl(RelaxedBernoulli, RelaxedBernoulli, when=lambda p, q: not (p.hard or q.hard))
+def _divergence(*laws: RelaxedBernoulli) -> Array:
+    """They are as far apart as their log-odds, which do not saturate."""
+    return divergence(
+        *(unchecked(Logistic, loc=d.logits / d.temperature, scale=1 / d.temperature) for d in laws)
+    )

@@ -8,16 +8,21 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.bailey import bailey_student_t
 from jaxvariates.core.constraints import degrees_of_freedom, positive_or_zero, real
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.family import Standardized, Symmetric, with_closed_slopes
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    Standardized,
+    Stream,
+    Symmetric,
+    TailProbability,
+    check_parameters,
+    with_closed_slopes,
+)
 from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.numerics.elementary import LOG_2, LOG_SQRT_2PI, log, log1p, log1p_deficit, masked_log
 from jaxvariates.numerics.gamma_information import gamma_rest_slope
 from jaxvariates.numerics.incomplete import BetaPoint, student_tails
 from jaxvariates.numerics.log_gamma import concentration_slope, factorial_excess
 from jaxvariates.numerics.rough_quantiles import rough_student_magnitude
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 # Beyond this, a square could overflow float32.
 _HUGE = 1e15

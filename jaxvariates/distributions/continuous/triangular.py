@@ -9,15 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import Relation, real
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import Family
+from jaxvariates.extend import Edge, Family, TailProbability, Traits, check_parameters, is_zero
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.autodiff import pointwise
-from jaxvariates.jaxtools.fusion import keep_fused
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics.elementary import divide, log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
+from jaxvariates.numerics.tail_probability import Tails, reconciled
 
 
 class Triangular(Family):

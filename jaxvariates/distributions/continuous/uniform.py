@@ -9,14 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import Relation, real
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import Family
+from jaxvariates.extend import Edge, Family, TailProbability, Traits, check_parameters, is_zero, register_kl
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import tiny
-from jaxvariates.numerics.elementary import log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
+from jaxvariates.numerics.elementary import log, log_ratio
+from jaxvariates.numerics.tail_probability import Tails, reconciled
 
 
 class Uniform(Family):
@@ -70,3 +67,9 @@ class Uniform(Family):
 
     def _entropy(self) -> Array:
         return log(self.high - self.low)
+
+
+@register_kl(Uniform, Uniform)
+def _divergence(p: Uniform, q: Uniform) -> Array:
+    value = log_ratio(q.high - q.low, p.high - p.low, (q.high - p.high) + (p.low - q.low))
+    return jnp.where((q.low <= p.low) & (p.high <= q.high), value, jnp.inf)

@@ -11,18 +11,22 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.best_fisher import best_fisher_von_mises
 from jaxvariates.core.constraints import positive_or_edge, real
-from jaxvariates.core.inversion import implicit_gradient
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge
-from jaxvariates.distributions.family import Symmetric
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    Edge,
+    Stream,
+    Symmetric,
+    TailProbability,
+    check_parameters,
+    implicit_gradient,
+    register_kl,
+)
 from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.jaxtools.nodes import with_fields
 from jaxvariates.numerics import normal
-from jaxvariates.numerics.elementary import exp, log, quarter_sine, rsqrt
+from jaxvariates.numerics.elementary import exp, expm1_excess, log, log1p, log_ratio, quarter_sine, rsqrt
 from jaxvariates.numerics.quadrature import integrate
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
+from jaxvariates.numerics.tail_probability import Tails, reconciled
 
 # In float32 and float64: half the fall in the log-density beyond which an integral gains nothing.
 _HALF_DEPTH = 10.0, 21.0
@@ -109,3 +113,19 @@ class VonMises(Symmetric):
 
     def _standard_entropy(self) -> Real:
         return log(2 * self._half_mass()) + self._half_mass(lambda s: self._depth(0.0, s)) / self._half_mass()
+
+
+@register_kl(VonMises, VonMises)
+def _divergence(p: VonMises, q: VonMises) -> Array:
+    """As laws on the circle, whatever their two ranges of angles."""
+    gap, mass = q.concentration - p.concentration, p._half_mass()
+    p = with_fields(p, concentration=jnp.broadcast_to(p.concentration, gap.shape))
+
+    def versine(s: Array) -> Array:
+        return 2 * jnp.sin(0.5 * s) ** 2
+
+    spread = p._half_mass(versine) / mass
+    close = log1p(p._half_mass(lambda s: expm1_excess(gap * (spread - versine(s)))) / mass)
+    far = log_ratio(q._half_mass(), mass) + gap * spread
+    bend = jnp.where(jnp.abs(gap) < 0.05 * (1 + p.concentration), close, far)
+    return bend + q.concentration * (1 - spread) * versine(p.loc - q.loc)

@@ -9,15 +9,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import positive_or_infinite, positive_or_zero, real
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge
-from jaxvariates.distributions.family import Standardized, with_closed_slopes
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    Edge,
+    Standardized,
+    Stream,
+    TailProbability,
+    Traits,
+    check_parameters,
+    with_closed_slopes,
+)
 from jaxvariates.jaxtools.arrays import Pair, Real
 from jaxvariates.numerics.elementary import exp, expm1, log, masked_log, power, scaled_log
 from jaxvariates.numerics.log_gamma import log_central_binomial, log_factorial
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, from_hazard, log_hazard
+from jaxvariates.numerics.tail_probability import Tails, from_hazard, log_hazard
 
 
 class Weibull(Standardized):

@@ -19,7 +19,7 @@ from jaxvariates.core.distribution import Distribution
 from jaxvariates.engine.compaction import fill_where
 from jaxvariates.engine.rejection_loop import retry_adaptively
 from jaxvariates.engine.rounds import Attempt
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import Stream
 from jaxvariates.jaxtools.dtypes import fail_unless, has_failed
 from jaxvariates.jaxtools.groups import Positions
 from jaxvariates.jaxtools.nodes import take_positions
@@ -143,7 +143,7 @@ def draw_or_explain(
         x, key = draw(key=key), jax.random.clone(key) if flag("jax_debug_key_reuse") else key
         if not concrete(_any_failed(x)):
             return x
-    x, record = draw(key=key, extra="record")  # The record names the cause of a failure.
+    x, record = draw(key=key, extra=AcceptReject._draw_recorded)  # The record names the cause of a failure.
     if return_info:
         return x, rejection_info(record, law.max_rounds)
     if not is_traced(record) and (worst := concrete(_worst(record))):

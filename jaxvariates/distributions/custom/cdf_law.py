@@ -6,19 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvariates.core import safe
 from jaxvariates.core.continuity import Examination, has_steps, point_within, refuse_breaks
-from jaxvariates.core.derivatives import generic_slope, no_pathwise_gradient, refuse_derivative
+from jaxvariates.core.derivatives import generic_slope, no_pathwise_gradient
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.function import Function
 from jaxvariates.core.gaps import quantile_grid, quantile_has_jump
-from jaxvariates.core.inversion import implicit_gradient, solve_quantile
-from jaxvariates.core.irregular import Irregular
+from jaxvariates.core.quantiles import solve_quantile
+from jaxvariates.extend import TailProbability, implicit_gradient, refuse_derivative, safe
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import eps
 from jaxvariates.numerics.elementary import masked_log
 from jaxvariates.numerics.rounding import neighbour
-from jaxvariates.numerics.tail_probability import TailProbability
+from jaxvariates.programs.function import Function
 
 # Flat stretches are sought between this many even quantiles, and more that halve each tail down to 1e-7.
 _QUANTILES, _HALVINGS = 2048, 11
@@ -28,7 +26,7 @@ _FLAT_SHARE = 2e-5
 CDF_ROUNDING = 1e-5
 
 
-class CdfLaw(Irregular, Distribution):
+class CdfLaw(Distribution):
     """A law that has only a user's cdf, with any atoms and flat stretches."""
 
     def _cdf(self, x: Array) -> Array:
@@ -67,7 +65,7 @@ class CdfLaw(Irregular, Distribution):
     def _traced_cdf(self) -> Function:
         raise NotImplementedError
 
-    def _density_may_jump(self) -> bool:
+    def _density_may_jump(self) -> Array | bool:
         return has_steps(self._traced_cdf()) or has_steps(self._traced_cdf(), 1)
 
     def _guard(self, x: Array) -> Array:

@@ -8,19 +8,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints, safe
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import ATOMS, COUNTS, MIXED, Kind
+from jaxvariates.core.kind import MIXED, Kind
 from jaxvariates.core.parameters import all_in_event
 from jaxvariates.distributions.discrete.discrete_uniform import DiscreteUniform
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    ATOMS,
+    COUNTS,
+    Stream,
+    TailProbability,
+    as_array,
+    checked,
+    common_real,
+    constraints,
+    safe,
+)
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, lookup, matches_rows, take
 from jaxvariates.jaxtools.dtypes import count_dtype, is_float
 from jaxvariates.jaxtools.nodes import over_batch, unchecked
 from jaxvariates.numerics.cells import count_up_to
 from jaxvariates.numerics.elementary import masked_log
 from jaxvariates.numerics.moments import distances
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
+from jaxvariates.numerics.tail_probability import Tails, reconciled
 
 
 class Empirical(Distribution):
@@ -42,7 +51,7 @@ class Empirical(Distribution):
     data: Array
 
     def __init__(self, data: ArrayLike | Nested, *, interpolate: bool = False) -> None:
-        array = constraints.as_array(data, self._name, "data")
+        array = as_array(data, self._name, "data")
         if array.ndim == 0 or len(array) < 1 + interpolate or (interpolate and array.ndim > 1):
             need = "a vector of two or more numbers" if interpolate else "one or more rows"
             raise ValueError(f"{self._name}: data must be {need}, not empty, but has shape {array.shape}.")
@@ -51,7 +60,7 @@ class Empirical(Distribution):
             if interpolate or is_float(array)
             else constraints.integer
         )
-        self.data = constraints.checked(array, rule, constraints.common_real(data), self._name, "data")
+        self.data = checked(array, rule, common_real(data), self._name, "data")
         self.interpolate, self._row_rank = interpolate, array.ndim - 1
 
     def _event_rank(self, field: str) -> int:

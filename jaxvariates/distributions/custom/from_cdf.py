@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvariates.core.constraints import check_support
+from jaxvariates.core.conversion import check_support
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.function import Function
-from jaxvariates.core.kind import MIXED, Traits
+from jaxvariates.core.kind import MIXED
 from jaxvariates.core.parameters import is_valid
+from jaxvariates.core.protocol import Limits
 from jaxvariates.core.resolution import EVERY_UPPER_FUNCTION
-from jaxvariates.density import peaks
 from jaxvariates.distributions.custom.cdf_law import CDF_ROUNDING, CdfLaw
+from jaxvariates.extend import Traits
+from jaxvariates.inversion import peaks
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import real_dtype
@@ -25,13 +26,14 @@ from jaxvariates.jaxtools.nodes import for_each
 from jaxvariates.jaxtools.tracing import concrete, numpy_promotion
 from jaxvariates.numerics.elementary import log1p, masked_log
 from jaxvariates.numerics.tail_probability import Tails
+from jaxvariates.programs.function import Function
 
 
 class InvertedCdf(CdfLaw):
     _traits = Traits(row_blocks=4)
     _kind = MIXED
     _name = "from_cdf"
-    _coarse_in = EVERY_UPPER_FUNCTION
+    _limits = Limits(coarse_in=EVERY_UPPER_FUNCTION)
 
     def __init__(self, function: Function, low: Array, high: Array) -> None:
         self.function, self.low, self.high = function, low, high

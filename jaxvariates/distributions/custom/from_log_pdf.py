@@ -12,20 +12,21 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxvariates.core import constraints
+from jaxvariates.core.conversion import check_support, dtype_for, static_count
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.function import Function, dtype_for
 from jaxvariates.core.parameters import show
-from jaxvariates.density import peaks
-from jaxvariates.density.density_mesh import Mesh, Status, tolerance
-from jaxvariates.density.masses import Source
-from jaxvariates.distributions.custom.enveloped_density import LEAST_ACCEPTANCE, EnvelopedDensity
-from jaxvariates.distributions.custom.inverted_density import InvertedDensity
+from jaxvariates.distributions.custom.density.enveloped_density import LEAST_ACCEPTANCE, EnvelopedDensity
+from jaxvariates.distributions.custom.density.inverted_density import InvertedDensity
+from jaxvariates.extend import checked, constraints
+from jaxvariates.inversion import peaks
+from jaxvariates.inversion.density_mesh import Mesh, Status, tolerance
+from jaxvariates.inversion.masses import Source
 from jaxvariates.jaxtools.arrays import Nested
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.nodes import with_fields
 from jaxvariates.jaxtools.tracing import allowing_infinities, concrete, is_traced, numpy_promotion
 from jaxvariates.numerics.elementary import masked_log
+from jaxvariates.programs.function import Function
 
 # A concrete set-up whose mesh is full tries again with more room, up to this resolution.
 _MOST_RESOLUTION = 64
@@ -104,7 +105,7 @@ def set_up_complaint(law: Density, owner: str) -> str | None:
     hint = " If the function is a density and not its logarithm, use from_pdf." * (owner == "from_log_pdf")
     support = f"({show(law._source.low)}, {show(law._source.high)})"
     match Status(int(status)):
-        case Status.OK if not getattr(law, "acceptance_rate", 1.0) >= LEAST_ACCEPTANCE:
+        case Status.OK if isinstance(law, EnvelopedDensity) and not law.acceptance_rate >= LEAST_ACCEPTANCE:
             return (
                 "method='rejection' needs -1/sqrt(density) to be concave, as it is for every log-concave "
                 "density, and this one is not. Use method='inversion'."
@@ -164,12 +165,10 @@ def _unchecked_density(
         raise ValueError(f"{owner}: method must be 'inversion' or 'rejection', but got {method!r}.")
     real = dtype_for(dtype)
     function = Function.scalar(log_pdf, owner.removeprefix("from_"), real, keep_offset=False)
-    breakpoints = constraints.checked(breakpoints, constraints.real, real, owner, "breakpoints").reshape(-1)
-    center = constraints.checked(0 if center is None else center, constraints.real, real, owner, "center")
-    source = Source.of(function, *constraints.check_support(support, real, owner), breakpoints)
-    return set_up_density(
-        kinds[method], source, center, constraints.static_count(resolution, owner, "resolution")
-    )
+    breakpoints = checked(breakpoints, constraints.real, real, owner, "breakpoints").reshape(-1)
+    center = checked(0 if center is None else center, constraints.real, real, owner, "center")
+    source = Source.of(function, *check_support(support, real, owner), breakpoints)
+    return set_up_density(kinds[method], source, center, static_count(resolution, owner, "resolution"))
 
 
 def checked_density(law: Density, owner: str) -> Density:

@@ -18,15 +18,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvariates.core.averages import moments_by_density
-from jaxvariates.core.constraints import check_support, whole_bound
+from jaxvariates.core.conversion import check_support, whole_bound
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.function import Function
-from jaxvariates.core.kind import COUNTS, Traits
-from jaxvariates.density import peaks
-from jaxvariates.density.features import find_features, highest, shown_only_by_sample
-from jaxvariates.density.masses import masked_log_density
+from jaxvariates.core.protocol import EVERY_FUNCTION, Limits
 from jaxvariates.distributions.custom.tabulated import Tabulated
 from jaxvariates.engine.compaction import fill_where
+from jaxvariates.extend import COUNTS, TailProbability, Traits
+from jaxvariates.inversion import peaks
+from jaxvariates.inversion.features import find_features, highest, shown_only_by_sample
+from jaxvariates.inversion.masses import masked_log_density
 from jaxvariates.jaxtools.arrays import Pair, lookup
 from jaxvariates.jaxtools.autodiff import precomputed
 from jaxvariates.jaxtools.compiled import compiled
@@ -39,7 +39,8 @@ from jaxvariates.numerics import roots
 from jaxvariates.numerics.cells import cell_at, cell_of, normalised, tail_masses
 from jaxvariates.numerics.elementary import exp, log, masked_log
 from jaxvariates.numerics.rounding import add
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
+from jaxvariates.numerics.tail_probability import Tails, reconciled
+from jaxvariates.programs.function import Function
 
 _SINGLE_CELLS = 2**14
 _MOST_SINGLE_CELLS = 2**22
@@ -239,8 +240,10 @@ class TabulatedPmf(Tabulated):
         return fill_where(lookup(self._edges, cell + 1) - first > 1, solve, first)
 
     _moments = moments_by_density
-    _table_points = property(lambda self: self._edges)
-    _table_reach = property(lambda self: np.iinfo(self.low.dtype).max)
+
+    @property
+    def _limits(self) -> Limits:
+        return Limits(EVERY_FUNCTION, cell_edges=self._edges, reach=np.iinfo(self.low.dtype).max)
 
     def _on_interval(self, low: Array, high: Array) -> Any:
         return _set_up(self._source, jnp.maximum(self.low, low), jnp.minimum(self.high, high), self._singles)

@@ -7,14 +7,17 @@ from collections.abc import Callable
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxvariates.core import failures, safe
+from jaxvariates.core import failures
+from jaxvariates.core.conversion import dtype_for
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.failures import MustRise
-from jaxvariates.core.function import Function, dtype_for
-from jaxvariates.core.kind import COUNTS, MIXED, Kind, Traits
+from jaxvariates.core.kind import MIXED, Kind
+from jaxvariates.core.protocol import EVERY_FUNCTION, Limits
 from jaxvariates.core.resolution import EVERY_UPPER_FUNCTION
 from jaxvariates.distributions.custom.quantile_law import QuantileLaw
+from jaxvariates.extend import COUNTS, Traits, safe
 from jaxvariates.jaxtools.dtypes import has_failed, is_integer
+from jaxvariates.programs.function import Function
 
 
 class Inversion(MustRise, QuantileLaw):
@@ -22,8 +25,6 @@ class Inversion(MustRise, QuantileLaw):
 
     _name = "from_quantile"
     _traits = Traits(cheap=True)
-    _usual_failure = "the quantile function returned NaN"
-    _coarse_in = property(lambda self: EVERY_UPPER_FUNCTION if self.upper is None else ())
 
     def __init__(
         self, quantile: Callable, isf: Callable | None = None, dtype: DTypeLike | None = None
@@ -31,6 +32,11 @@ class Inversion(MustRise, QuantileLaw):
         dtype = dtype_for(dtype)
         self.lower = Function.scalar(quantile, "quantile", dtype)
         self.upper = None if isf is None else Function.scalar(isf, "isf", dtype)
+
+    @property
+    def _limits(self) -> Limits:
+        coarse = EVERY_UPPER_FUNCTION if self.upper is None else ()
+        return Limits(EVERY_FUNCTION, "the quantile function returned NaN", coarse_in=coarse)
 
     @property
     def _real(self) -> np.dtype:

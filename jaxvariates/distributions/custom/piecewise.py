@@ -7,17 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvariates.core import constraints
-from jaxvariates.core.derivatives import first_order_only, no_pathwise_gradient, refuse_derivative
+from jaxvariates.core.derivatives import no_pathwise_gradient
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.inversion import implicit_gradient
-from jaxvariates.core.irregular import Irregular, has_gap
-from jaxvariates.core.kind import CONTINUOUS
+from jaxvariates.extend import (
+    CONTINUOUS,
+    TailProbability,
+    constraints,
+    first_order_only,
+    implicit_gradient,
+    refuse_derivative,
+)
 from jaxvariates.jaxtools.arrays import Pair, lookup
 from jaxvariates.jaxtools.autodiff import clip_straight_through
 from jaxvariates.numerics.cells import cell_at, cell_of, tail_masses
 from jaxvariates.numerics.elementary import masked_log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
+from jaxvariates.numerics.tail_probability import Tails, reconciled
 
 sorted_points = constraints.real.but(rank=1, safe=lambda x: np.arange(x.shape[-1]))
 
@@ -30,7 +34,7 @@ def _segment(cell: Array, edges: Array, left: Array, right: Array) -> tuple[Arra
     return lookup(edges, cell), lookup(edges, cell + 1), lookup(left, cell), lookup(right, cell)
 
 
-class Piecewise(Irregular, Distribution):
+class Piecewise(Distribution):
     _kind = CONTINUOUS
 
     def _segments(self) -> tuple[Array, Array, Array]:
@@ -107,7 +111,7 @@ class Piecewise(Irregular, Distribution):
             x,
             self._mass_parameters(),
             no_pathwise_gradient(cause),
-            lambda inputs, _: has_gap(inputs[1]),
+            lambda inputs, _: inputs[1]._has_gap(),
             self,
         )
         return first_order_only(

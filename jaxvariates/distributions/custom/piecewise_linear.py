@@ -5,10 +5,9 @@ from __future__ import annotations
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.custom.piecewise import Piecewise, sorted_points
+from jaxvariates.extend import check_parameters, constraints
 from jaxvariates.jaxtools.arrays import Nested
 
 

@@ -8,19 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvariates.core import safe
 from jaxvariates.core.continuity import has_steps, refuse_breaks
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.failures import probe_count
-from jaxvariates.core.function import Function
 from jaxvariates.core.gaps import quantile_has_jump
-from jaxvariates.core.irregular import Irregular
+from jaxvariates.extend import TailProbability, safe
 from jaxvariates.jaxtools.arrays import Pair, leading
 from jaxvariates.jaxtools.autodiff import push_forward, with_rule
 from jaxvariates.jaxtools.dtypes import by_width, convert, tiny
 from jaxvariates.numerics import normal, roots
 from jaxvariates.numerics.elementary import exp, log, log_subtract, masked_log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
+from jaxvariates.numerics.tail_probability import Tails, both_tails
+from jaxvariates.programs.function import Function
 
 # In float32 and float64: a point that the quantile misses by more than this, relatively, lies in a gap.
 _ROUND_TRIP_ERROR = 1e-5, 1e-12
@@ -35,7 +34,7 @@ def plain_quantile(quantile: Callable, isf: Callable | None, u: TailProbability)
     return jnp.where(u.upper, isf(jnp.where(u.upper, u.q, 0.5)), quantile(jnp.where(u.upper, 0.5, u.p)))
 
 
-class QuantileLaw(Irregular, Distribution):
+class QuantileLaw(Distribution):
     """A law that has only a user's quantile. Its cdf comes from bisection, and its density from autodiff."""
 
     _fall = "the quantile function must not decrease, but it has fallen at the probability {:.6g}."
@@ -119,7 +118,7 @@ class QuantileLaw(Irregular, Distribution):
             x = refuse_breaks(x, function, "the quantile function")
         return x
 
-    def _density_may_jump(self) -> bool:
+    def _density_may_jump(self) -> Array | bool:
         return any(has_steps(function, order) for function in self._traced_quantiles() for order in (0, 1))
 
     def _traced_quantiles(self) -> list[Function]:

@@ -6,12 +6,11 @@ from jax import Array, lax
 
 from jaxvariates.algorithms.accept_test import Proposal, Verdict
 from jaxvariates.algorithms.ratio_of_uniforms import bounding_rectangle, propose_ratio
-from jaxvariates.core.function import Function
-from jaxvariates.core.kind import CONTINUOUS
 from jaxvariates.distributions.custom.accept_reject import AcceptReject
-from jaxvariates.distributions.custom.density_gradient import with_density_gradient
-from jaxvariates.engine.stream import Stream
+from jaxvariates.distributions.custom.density.gradient import with_density_gradient
+from jaxvariates.extend import CONTINUOUS, Stream
 from jaxvariates.jaxtools.arrays import Pair
+from jaxvariates.programs.function import Function
 
 # A rectangle that accepts less is taken for a sign that the density is unbounded or too heavy-tailed.
 _LEAST_ACCEPTANCE = 1e-3

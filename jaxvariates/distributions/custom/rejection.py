@@ -10,18 +10,17 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.accept_test import Proposal, Verdict
-from jaxvariates.core import constraints, safe
-from jaxvariates.core.derivatives import no_pathwise_gradient, refuse_derivative
+from jaxvariates.core.derivatives import no_pathwise_gradient
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.function import Function
-from jaxvariates.core.kind import Kind, Traits
-from jaxvariates.core.parameters import check_parameters, is_valid
+from jaxvariates.core.kind import Kind
+from jaxvariates.core.parameters import is_valid
 from jaxvariates.distributions.custom.accept_reject import MAX_ROUNDS, AcceptReject
-from jaxvariates.distributions.custom.density_gradient import with_density_gradient
-from jaxvariates.engine.stream import Stream
+from jaxvariates.distributions.custom.density.gradient import with_density_gradient
+from jaxvariates.extend import Stream, Traits, check_parameters, constraints, refuse_derivative, safe
 from jaxvariates.jaxtools.arrays import Pair, Shape
 from jaxvariates.jaxtools.dtypes import has_failed, is_float, is_integer
 from jaxvariates.jaxtools.nodes import with_fields
+from jaxvariates.programs.function import Function
 
 
 def function_of_draws(function: Callable, role: str, dist: Distribution) -> Function:
@@ -32,7 +31,7 @@ def function_of_draws(function: Callable, role: str, dist: Distribution) -> Func
 class Rejection(AcceptReject):
     _constraints = {"log_bound": constraints.real}
     # The proposal's rules about derivatives do not apply to the target's draws.
-    _traits = property(lambda self: Traits(has_parts=False, may_overflow=safe.may_overflow(self.proposal)))  # type: ignore[assignment]
+    _traits = property(lambda self: Traits(has_parts=False, may_overflow=safe.may_overflow(self.proposal)))
     proposal: Distribution
     log_bound: Array
 

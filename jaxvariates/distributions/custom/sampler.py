@@ -10,21 +10,21 @@ from jax import Array
 from jaxvariates.core import failures
 from jaxvariates.core.continuity import refuse_breaks
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.failures import Fallible
-from jaxvariates.core.function import Function
-from jaxvariates.core.safe import lacks
-from jaxvariates.engine.stream import Stream, as_key
+from jaxvariates.core.protocol import Limits, lacks
+from jaxvariates.engine.stream import as_key
+from jaxvariates.extend import Stream
 from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.dtypes import convert, count_dtype, is_float
 from jaxvariates.numerics.tail_probability import Tails
+from jaxvariates.programs.function import Function
 
 
-class Sampler(Fallible, Distribution):
+class Sampler(Distribution):
     """A callable (key, shape) -> array. Each position calls it with a key of its own."""
 
     _fails_in = ("sample",)
 
-    _usual_failure = "a callable (key, shape) returned NaN"
+    _limits = Limits(("sample",), "a callable (key, shape) returned NaN")
 
     def __init__(self, sampler: Callable) -> None:
         def one(data: Array) -> Array:

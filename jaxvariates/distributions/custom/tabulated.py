@@ -3,26 +3,31 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvariates.core.checksum import checksum, is_fully_sampled, sampled_bits
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.failures import Fallible
-from jaxvariates.core.inversion import implicit_gradient
-from jaxvariates.core.irregular import Irregular
+from jaxvariates.extend import TailProbability, implicit_gradient
+from jaxvariates.inversion.masses import Source
 from jaxvariates.jaxtools.control import cond
 from jaxvariates.jaxtools.nodes import Unbatched, for_each, over_batch
-from jaxvariates.numerics.tail_probability import TailProbability
+from jaxvariates.programs.function import Function
 
 
 def _watched(source: Any) -> Any:
-    """The source as its checksum sees it: with no flag in the place of an empty array."""
-    return source._replace(breakpoints=source.places) if hasattr(source, "places") else source
+    """The leaves that its checksum covers, which are those of storage format 2."""
+    source = source._replace(breakpoints=source.places) if isinstance(source, Source) else source
+
+    def outer(x: Any) -> Any:
+        return (x.captured, x.constants[: x.program.outer_count]) if isinstance(x, Function) else x
+
+    return jax.tree.map(outer, source, is_leaf=lambda x: isinstance(x, Function))
 
 
-class Tabulated(Fallible, Irregular, Unbatched, Distribution):
+class Tabulated(Unbatched, Distribution):
     """`_source` is what the tables were made from. They go stale if its leaves are changed."""
 
     def __init__(self, source: Any) -> None:

@@ -5,14 +5,13 @@ from jax import Array
 from jaxvariates.algorithms.alias import build_buckets, draw_bucket
 from jaxvariates.algorithms.alias_groups import deal
 from jaxvariates.core.constraints import some_positive
-from jaxvariates.core.safe import lacks
+from jaxvariates.core.protocol import lacks
 from jaxvariates.distributions.discrete.table import Table
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import Stream, TailProbability
 from jaxvariates.jaxtools.compiled import compiled, like_rows
 from jaxvariates.jaxtools.dtypes import count_dtype
-from jaxvariates.jaxtools.fusion import materialize
+from jaxvariates.jaxtools.xla.fusion import materialize
 from jaxvariates.numerics.cumulative_shares import cumulative_shares, in_units
-from jaxvariates.numerics.tail_probability import TailProbability
 
 # Beyond this many weights a single table outgrows the cache. The draws for a key depend on it.
 GROUP_ABOVE = 2**18

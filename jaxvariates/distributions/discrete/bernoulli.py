@@ -6,16 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.discrete.trials import Trials, TrialsFromLogits
-from jaxvariates.distributions.edges import Edge
+from jaxvariates.distributions.discrete.trials import Trials, TrialsFromLogits, trial_divergence
+from jaxvariates.extend import Edge, TailProbability, Traits, check_parameters, constraints, register_kl
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.autodiff import pointwise
 from jaxvariates.jaxtools.dtypes import count_dtype
 from jaxvariates.numerics.elementary import surprise
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 class Bernoulli(Trials):
@@ -88,3 +85,6 @@ class _FromLogits(TrialsFromLogits, Bernoulli):
 
     def __init__(self, logits: ArrayLike) -> None:
         [self.logits] = check_parameters(self, logits=logits)
+
+
+register_kl(Bernoulli, Bernoulli)(trial_divergence)

@@ -7,15 +7,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.hoermann import draw_binomial
-from jaxvariates.core import constraints
-from jaxvariates.core.averages import bell_average
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.discrete.trials import Trials, TrialsFromLogits
-from jaxvariates.distributions.edges import Edge
-from jaxvariates.engine.stream import Stream
+from jaxvariates.distributions.discrete.trials import Trials, TrialsFromLogits, trial_divergence
+from jaxvariates.extend import Edge, Stream, bell_average, check_parameters, constraints, register_kl, safe
 from jaxvariates.jaxtools.arrays import Pair
+from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import is_integer, saturate
-from jaxvariates.jaxtools.nodes import unchecked
+from jaxvariates.jaxtools.nodes import unchecked, with_fields
 from jaxvariates.numerics import split_mean
 from jaxvariates.numerics.elementary import log, scaled_log
 from jaxvariates.numerics.incomplete import BetaPoint, beta_tails
@@ -117,3 +114,15 @@ class _FromLogits(TrialsFromLogits, Binomial):
 
     def __init__(self, n: ArrayLike, logits: ArrayLike) -> None:
         self.n, self.logits = check_parameters(self, n=n, logits=logits)
+
+
+@register_kl(Binomial, Binomial)
+def _divergence(p: Binomial, q: Binomial) -> Array:
+    whole = with_fields(p, n=jnp.broadcast_to(p.n, jnp.broadcast_shapes(p.batch_shape, q.batch_shape)))
+    alike = jnp.where(p.n == 0, 0, p.n * trial_divergence(p, q))
+
+    def unlike() -> Array:
+        summed = bell_average(whole, lambda k, log_mass: log_mass - safe.log_density(q, k))
+        return jnp.where((p.n > q.n) & ~p._certain()[0], jnp.inf, summed)
+
+    return where_needed(p.n != q.n, unlike, alike, costly=True)

@@ -10,17 +10,28 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.cutpoint import FEW_WEIGHTS, default_cutpoints
-from jaxvariates.core import constraints
 from jaxvariates.core.checksum import checksum
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.derivatives import no_pathwise_gradient, refuse_derivative
+from jaxvariates.core.derivatives import no_pathwise_gradient
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import ATOMS, COUNTS, Kind, Traits
-from jaxvariates.core.parameters import check_parameters
+from jaxvariates.core.kind import Kind
 from jaxvariates.distributions.discrete.alias_table import AliasTable, build_aliases
 from jaxvariates.distributions.discrete.cutpoint_table import CutpointTable, build_cutpoints
 from jaxvariates.distributions.discrete.table import Table, check_count
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    ATOMS,
+    COUNTS,
+    Stream,
+    TailProbability,
+    Traits,
+    as_array,
+    check_parameters,
+    checked,
+    common_real,
+    constraints,
+    refuse_derivative,
+    register_kl,
+)
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, lookup, matches_rows, take, trailing
 from jaxvariates.jaxtools.compiled import compiled, like_rows
 from jaxvariates.jaxtools.control import by_platform, cond
@@ -28,9 +39,10 @@ from jaxvariates.jaxtools.dtypes import count_dtype, is_float, saturate
 from jaxvariates.jaxtools.nodes import FixedPrecision, for_each, over_batch
 from jaxvariates.numerics import moments
 from jaxvariates.numerics.cells import count_up_to, tail_masses
+from jaxvariates.numerics.divergences import weights_divergence
 from jaxvariates.numerics.elementary import exp, log_softmax, masked_log, rsqrt, surprise
 from jaxvariates.numerics.running_sums import sums_of_equal_runs
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled_shares
+from jaxvariates.numerics.tail_probability import Tails, reconciled_shares
 
 _METHODS = ("cutpoint", "search", "alias")
 _checksum = compiled(lambda weights: checksum(weights, batched=True), like=like_rows(1))
@@ -110,11 +122,9 @@ class Categorical(FixedPrecision, Distribution):
     def _checked_values(self, values: Any, source: Any, shape: Shape) -> Array | None:
         if values is None:
             return None
-        array = constraints.as_array(values, self._name, "values")
+        array = as_array(values, self._name, "values")
         rule = constraints.bound.but(text="free of NaN") if is_float(array) else constraints.integer
-        array = constraints.checked(
-            array, rule, constraints.common_real((values, source)), self._name, "values"
-        )
+        array = checked(array, rule, common_real((values, source)), self._name, "values")
         if array.ndim > 1 and len(shape) == 1 and array.shape[0] == shape[0]:
             self._value_rank = array.ndim - 1
         elif array.shape[-1:] != shape[-1:]:
@@ -278,3 +288,13 @@ class _FromLogits(Categorical):
 
     def _log_masses(self) -> Array:
         return log_softmax(self.logits)
+
+
+def _share_classes(p: Categorical, q: Categorical) -> bool:
+    return p.values is None and q.values is None and p._source().shape[-1] == q._source().shape[-1]
+
+
+@register_kl(Categorical, Categorical, when=_share_classes)
+def _divergence(p: Categorical, q: Categorical) -> Array:
+    sources = ((d._source(), isinstance(d, _FromLogits)) for d in (p, q))
+    return weights_divergence(p._log_masses(), q._log_masses(), *sources)

@@ -7,12 +7,11 @@ from jax import Array
 from jaxvariates.algorithms.cutpoint import find_cutpoints, look_up
 from jaxvariates.core.constraints import some_positive
 from jaxvariates.distributions.discrete.table import Table
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import Stream, TailProbability
 from jaxvariates.jaxtools.compiled import compiled, like_rows
 from jaxvariates.jaxtools.dtypes import count_dtype
 from jaxvariates.jaxtools.groups import Positions, gather
 from jaxvariates.numerics.cumulative_shares import cumulative_shares
-from jaxvariates.numerics.tail_probability import TailProbability
 from jaxvariates.numerics.wide import Wide
 
 

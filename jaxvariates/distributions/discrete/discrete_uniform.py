@@ -8,19 +8,25 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.uniform_integer import joined, unsigned_below
-from jaxvariates.core import constraints, safe
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import COUNTS, Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.family import CountFamily
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    COUNTS,
+    CountFamily,
+    Stream,
+    TailProbability,
+    Traits,
+    as_array,
+    check_parameters,
+    constraints,
+    safe,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import by_width, count_dtype, saturate
 from jaxvariates.jaxtools.tracing import holds_if_known
 from jaxvariates.numerics import wide
 from jaxvariates.numerics.elementary import log
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
+from jaxvariates.numerics.tail_probability import Tails, reconciled
 from jaxvariates.numerics.wide import Wide
 
 _ANY_INTEGER = constraints.integer.but(holds=lambda x: x == x)
@@ -47,7 +53,7 @@ class DiscreteUniform(CountFamily):
     _starts_at_least_integer = False
 
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
-        given, least = constraints.as_array(low, self._name, "low"), float(np.iinfo(count_dtype()).min)
+        given, least = as_array(low, self._name, "low"), float(np.iinfo(count_dtype()).min)
         if holds_if_known(lambda x: x != least, given) is False:
             self._starts_at_least_integer = True
         self.low, self.high = check_parameters(self, low=low, high=high)

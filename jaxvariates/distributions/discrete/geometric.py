@@ -8,18 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge
-from jaxvariates.distributions.family import CountFamily
-from jaxvariates.engine.stream import Stream
+from jaxvariates.distributions.discrete.trials import trial_divergence
+from jaxvariates.extend import (
+    CountFamily,
+    Edge,
+    Stream,
+    TailProbability,
+    Traits,
+    check_parameters,
+    constraints,
+    register_kl,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.autodiff import pointwise
 from jaxvariates.jaxtools.dtypes import count_dtype, saturate
 from jaxvariates.numerics.elementary import log, log1p, scaled_log, surprise
 from jaxvariates.numerics.rounding import add, floor_with_low_bits
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
+from jaxvariates.numerics.tail_probability import Tails, both_tails
 
 
 def check_counts(counts: str, owner: str) -> str:
@@ -82,3 +87,8 @@ class Geometric(CountFamily):
 
     def _entropy(self) -> Array:
         return pointwise(lambda p: surprise(log1p(-p)) / p - log(p), self.p)
+
+
+@register_kl(Geometric, Geometric, when=lambda p, q: p.counts == q.counts)
+def _divergence(p: Geometric, q: Geometric) -> Array:
+    return trial_divergence(p, q) / p.p

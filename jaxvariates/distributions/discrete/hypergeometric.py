@@ -9,11 +9,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.stadlober import draw_hypergeometric
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.family import CountFamily
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import CountFamily, Stream, check_parameters, constraints
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import is_float, saturate
 from jaxvariates.numerics.elementary import log

@@ -9,17 +9,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.kemp import kemp_log_series
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import positive_or_zero
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import CountFamily, with_closed_slopes
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    CountFamily,
+    Edge,
+    Stream,
+    TailProbability,
+    check_parameters,
+    constraints,
+    is_zero,
+    with_closed_slopes,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.numerics.elementary import exp, log, log1p, log1p_deficit
 from jaxvariates.numerics.incomplete import BetaPoint, beta_tails
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, both_tails
+from jaxvariates.numerics.tail_probability import Tails, both_tails
 
 
 class LogSeries(CountFamily):

@@ -11,14 +11,20 @@ from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.hoermann import draw_poisson
 from jaxvariates.algorithms.marsaglia_tsang import standard_gamma
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation, positive_or_zero
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.discrete.geometric import check_counts
-from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import CountFamily, with_closed_slopes
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    CountFamily,
+    Edge,
+    Stream,
+    Traits,
+    check_parameters,
+    checked,
+    common_real,
+    constraints,
+    is_zero,
+    with_closed_slopes,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import count_dtype, saturate
 from jaxvariates.numerics.elementary import log, log1p
@@ -121,8 +127,8 @@ class _FromMean(NegativeBinomial):
 
     def __init__(self, mean: ArrayLike, concentration: ArrayLike) -> None:
         # The field cannot share a name with the method `mean`, but a message should use that name.
-        dtype = constraints.common_real((mean, concentration))
-        mean = constraints.checked(mean, constraints.non_negative, dtype, self._name, "mean")
+        dtype = common_real((mean, concentration))
+        mean = checked(mean, constraints.non_negative, dtype, self._name, "mean")
         self.mu, self.concentration = check_parameters(self, mu=mean, concentration=concentration)
 
     def _edges(self) -> list[Edge]:

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvariates.core import constraints
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import COUNTS
+from jaxvariates.extend import COUNTS, constraints
 from jaxvariates.jaxtools.arrays import Shape, lookup
 from jaxvariates.numerics.elementary import log_add, log_softmax, log_sum
 

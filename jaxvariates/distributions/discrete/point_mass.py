@@ -4,13 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import ATOMS, COUNTS, Kind, Traits
-from jaxvariates.core.parameters import check_parameters
+from jaxvariates.core.kind import Kind
+from jaxvariates.extend import ATOMS, COUNTS, TailProbability, Traits, as_array, check_parameters, constraints
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import is_float
-from jaxvariates.numerics.tail_probability import TailProbability, Tails
+from jaxvariates.numerics.tail_probability import Tails
 
 
 class PointMass(Distribution):
@@ -20,7 +19,7 @@ class PointMass(Distribution):
     value: Array
 
     def __init__(self, value: ArrayLike) -> None:
-        self._whole = not is_float(constraints.as_array(value, self._name, "value"))
+        self._whole = not is_float(as_array(value, self._name, "value"))
         [self.value] = check_parameters(self, value=value)
 
     @property

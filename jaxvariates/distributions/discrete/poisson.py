@@ -7,17 +7,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.hoermann import draw_poisson
-from jaxvariates.core import constraints
-from jaxvariates.core.averages import bell_average
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge, is_zero
-from jaxvariates.distributions.family import CountFamily
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    CountFamily,
+    Edge,
+    Stream,
+    Traits,
+    bell_average,
+    check_parameters,
+    constraints,
+    is_zero,
+    register_kl,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.nodes import with_fields
 from jaxvariates.numerics import split_mean
-from jaxvariates.numerics.elementary import LOG_SQRT_2PI, log
+from jaxvariates.numerics.elementary import LOG_SQRT_2PI, expm1_excess, log, log_ratio
 from jaxvariates.numerics.incomplete import gamma_tails
 from jaxvariates.numerics.log_gamma import log_poisson
 from jaxvariates.numerics.tail_probability import Tails, with_exact_zero
@@ -73,3 +77,10 @@ class Poisson(CountFamily):
             with_fields(self, rate=jnp.where(large, 1, self.rate)), lambda k, log_mass: -log_mass
         )
         return jnp.where(large, 0.5 * log(rate) + (0.5 + LOG_SQRT_2PI) - 1 / (12 * rate), summed)
+
+
+@register_kl(Poisson, Poisson)
+def _divergence(p: Poisson, q: Poisson) -> Array:
+    t = log_ratio(q.rate, p.rate)
+    value = jnp.where(jnp.abs(t) < 1, p.rate * expm1_excess(t), q.rate - p.rate * (1 + t))
+    return jnp.where(is_zero(p.rate), q.rate, value)

@@ -7,24 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvariates.core import constraints, marks
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import COUNTS
-from jaxvariates.core.safe import lacks
+from jaxvariates.core.protocol import lacks
+from jaxvariates.extend import COUNTS, checked, common_real, constraints
 from jaxvariates.jaxtools.arrays import Pair, lookup
 from jaxvariates.jaxtools.dtypes import count_dtype, saturate
 from jaxvariates.jaxtools.nodes import unchecked, with_fields
 from jaxvariates.jaxtools.tracing import holds_if_known, is_traced
 from jaxvariates.numerics.elementary import log, masked_log
+from jaxvariates.programs import marks
 
 MAX_WEIGHTS = 2**28
 
 
 def check_weights(weights: Any, owner: str) -> Array:
     check_count(np.shape(weights) if hasattr(weights, "shape") else (), owner)
-    weights = constraints.checked(
-        weights, constraints.weights, constraints.common_real(weights), owner, "weights"
-    )
+    weights = checked(weights, constraints.weights, common_real(weights), owner, "weights")
     if holds_if_known(lambda x: constraints.some_positive(x, "weights").holds, weights) is False:
         raise ValueError(f"{owner}: weights must not be all zero, or so small that some are subnormal.")
     return weights

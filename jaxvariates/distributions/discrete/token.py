@@ -10,12 +10,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvariates.algorithms.nucleus import Softmax, draw_token, in_blocks, top_k_floor
-from jaxvariates.core import constraints
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import COUNTS, Traits
-from jaxvariates.core.parameters import check_parameters, declared_parameters
-from jaxvariates.distributions.edges import is_zero
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    COUNTS,
+    Stream,
+    Traits,
+    as_array,
+    check_parameters,
+    common_real,
+    constraints,
+    declared_parameters,
+    is_zero,
+)
 from jaxvariates.jaxtools.arrays import Pair, Shape, lookup
 from jaxvariates.jaxtools.dtypes import count_dtype, fail_unless, huge, is_float, saturate, tiny
 from jaxvariates.numerics import roots
@@ -38,13 +44,13 @@ class Token(Distribution):
     }
 
     def __init__(self, logits: Any, temperature: Any, top_k: Any, top_p: Any, min_p: Any) -> None:
-        array = constraints.as_array(logits, self._name, "logits")
+        array = as_array(logits, self._name, "logits")
         if not array.ndim or not array.shape[-1]:
             raise ValueError(
                 f"{self._name}: logits must be a vector, not empty, but has shape {array.shape}."
             )
         keeps_type = isinstance(array, jax.Array) and is_float(array) and array.dtype.itemsize > 1
-        self.logits = array if keeps_type else array.astype(constraints.common_real(logits))
+        self.logits = array if keeps_type else array.astype(common_real(logits))
         self.temperature, self.top_k, self.top_p, self.min_p = check_parameters(
             self, self.logits, temperature=temperature, top_k=top_k, top_p=top_p, min_p=min_p
         )

@@ -9,17 +9,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.devroye_zipf import devroye_zipf
-from jaxvariates.core import constraints
-from jaxvariates.core.kind import Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Edge
-from jaxvariates.distributions.family import CountFamily
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    CountFamily,
+    Edge,
+    Stream,
+    TailProbability,
+    Traits,
+    check_parameters,
+    constraints,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width
 from jaxvariates.numerics.elementary import exp, expm1, log, log1p
-from jaxvariates.numerics.tail_probability import TailProbability, Tails, reconciled
+from jaxvariates.numerics.tail_probability import Tails, reconciled
 
 _BERNOULLI_OVER_FACTORIAL = (1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160, -691 / 1307674368000)
 # Below this log, the upper tail is the smaller one, and the lower is its complement.

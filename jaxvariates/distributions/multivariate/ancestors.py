@@ -9,19 +9,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvariates.algorithms.offspring import evenly_spaced, whole_shares
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import COUNTS, Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.core.safe import lacks
+from jaxvariates.core.protocol import lacks
 from jaxvariates.distributions.discrete.cutpoint_table import CutpointTable
 from jaxvariates.distributions.discrete.table import MAX_WEIGHTS, check_count
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import COUNTS, Stream, Traits, check_parameters, constraints
 from jaxvariates.jaxtools.arrays import Shape, lookup
 from jaxvariates.jaxtools.dtypes import count_dtype
-from jaxvariates.jaxtools.fusion import materialize
 from jaxvariates.jaxtools.tracing import is_traced
+from jaxvariates.jaxtools.xla.fusion import materialize
 from jaxvariates.numerics.elementary import masked_log
 
 _SCHEMES = ("systematic", "stratified", "residual", "multinomial")

@@ -7,12 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.failures import Fallible
-from jaxvariates.core.kind import Traits
-from jaxvariates.engine.stream import Stream
+from jaxvariates.core.protocol import Limits
+from jaxvariates.extend import Stream, TailProbability, Traits, constraints
 from jaxvariates.jaxtools.dtypes import fail_unless
 from jaxvariates.jaxtools.tracing import concrete, is_traced
 from jaxvariates.numerics import normal
@@ -26,7 +24,6 @@ from jaxvariates.numerics.covariance_root import (
     times_vector,
 )
 from jaxvariates.numerics.elementary import log
-from jaxvariates.numerics.tail_probability import TailProbability
 from jaxvariates.numerics.triangles import lower_inverse
 
 square_matrix = constraints.real.but(rank=2, safe=lambda x: np.eye(x.shape[-1]))
@@ -83,13 +80,13 @@ def centred_normal_log_prob(covariance: Array, x: Array) -> Array:
     return fail_unless(definite, log_prob_by_triangle(factor, x))
 
 
-class NormalScores(Fallible, Distribution):
+class NormalScores(Distribution):
     """A vector made from a fixed number of normals, so that it can follow any scheme."""
 
-    _fails_in = ("log_prob",)
+    _limits = Limits(("log_prob",))
 
     @property
-    def _traits(self) -> Traits:  # type: ignore[override]
+    def _traits(self) -> Traits:
         return Traits(uniforms=self.event_shape[0])
 
     def _draw(self, stream: Stream) -> Array:

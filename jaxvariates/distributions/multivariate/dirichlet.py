@@ -7,21 +7,26 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvariates.algorithms.conditional_counts import classes_first
 from jaxvariates.algorithms.marsaglia_tsang import GammaVariate, standard_gamma
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation, positive_or_zero
-from jaxvariates.core.irregular import Irregular
-from jaxvariates.core.kind import CONTINUOUS, Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import Collapsible, Edge, is_zero
-from jaxvariates.distributions.multivariate.classes import class_edges, classes_first
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    CONTINUOUS,
+    Edge,
+    Stream,
+    Traits,
+    check_parameters,
+    constraints,
+    is_zero,
+    register_kl,
+)
+from jaxvariates.extend.edges import Collapsible, class_edges
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing
 from jaxvariates.jaxtools.autodiff import clip_straight_through, pointwise, with_slopes
 from jaxvariates.jaxtools.dtypes import eps, tiny
-from jaxvariates.jaxtools.fusion import across_few
+from jaxvariates.jaxtools.xla.fusion import across_few
 from jaxvariates.numerics.elementary import exp, log, log_softmax, scaled_log
-from jaxvariates.numerics.gamma_information import dirichlet_entropy, gamma_rest
+from jaxvariates.numerics.gamma_information import dirichlet_divergence, dirichlet_entropy, gamma_rest
 from jaxvariates.numerics.incomplete import log_gamma_density
 from jaxvariates.numerics.log_gamma import factorial_excess, log_poisson, power_slope
 
@@ -58,7 +63,7 @@ _term = with_slopes(
 )
 
 
-class Dirichlet(Irregular, Collapsible):
+class Dirichlet(Collapsible):
     """The Dirichlet distribution on the simplex, with density proportional to `prod x^(concentration - 1)`.
 
     Drawn as normalised gamma variates. Draws are differentiable.
@@ -131,3 +136,8 @@ class Dirichlet(Irregular, Collapsible):
 
     def _entropy(self) -> Array:
         return dirichlet_entropy(self.concentration)
+
+
+@register_kl(Dirichlet, Dirichlet)
+def _divergence(p: Dirichlet, q: Dirichlet) -> Array:
+    return dirichlet_divergence(p.concentration, q.concentration)

@@ -10,15 +10,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.core import safe
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.derivatives import no_pathwise_gradient, refuse_derivative
+from jaxvariates.core.derivatives import no_pathwise_gradient
 from jaxvariates.core.distribution import Distribution, check_distribution
 from jaxvariates.core.irregular import any_gap, refuse_kinks_of_quantile
-from jaxvariates.core.kind import Kind, Traits, kind_of_any
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.core.safe import lacks
-from jaxvariates.distributions.combinators.operands import joint_dtype
+from jaxvariates.core.kind import Kind, kind_of_any
+from jaxvariates.core.protocol import lacks
+from jaxvariates.distributions.combinators.mixture.operands import joint_dtype
 from jaxvariates.distributions.multivariate.correlated_normals import (
     NormalScores,
     centred_normal_log_prob,
@@ -27,13 +25,14 @@ from jaxvariates.distributions.multivariate.correlated_normals import (
     semidefinite,
     square_matrix,
 )
+from jaxvariates.extend import TailProbability, Traits, check_parameters, refuse_derivative, safe
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape
 from jaxvariates.jaxtools.autodiff import pointwise
 from jaxvariates.jaxtools.dtypes import convert
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.covariance_root import ASYMMETRY_ALLOWED, diagonal_of, outer_square, square_root
 from jaxvariates.numerics.elementary import rsqrt
-from jaxvariates.numerics.tail_probability import UNRESOLVED, TailProbability
+from jaxvariates.numerics.tail_probability import UNRESOLVED
 
 
 class GaussianCopula(NormalScores):
@@ -88,7 +87,7 @@ class GaussianCopula(NormalScores):
         return kind_of_any(marginal._kind for marginal in self.marginals)
 
     @property
-    def _traits(self) -> Traits:  # type: ignore[override]
+    def _traits(self) -> Traits:
         return Traits(scheme_blocks=3, inverts_parts=True, uniforms=len(self.marginals))
 
     @property

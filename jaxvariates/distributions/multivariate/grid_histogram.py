@@ -14,17 +14,23 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.cutpoint import default_cutpoints
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.derivatives import no_pathwise_gradient, refuse_derivative
+from jaxvariates.core.derivatives import no_pathwise_gradient
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import CONTINUOUS, Traits
-from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.custom.histogram import Histogram
 from jaxvariates.distributions.custom.piecewise import sorted_points
 from jaxvariates.distributions.discrete.cutpoint_table import CutpointTable
 from jaxvariates.distributions.discrete.table import check_count
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    CONTINUOUS,
+    Stream,
+    TailProbability,
+    Traits,
+    as_array,
+    check_parameters,
+    constraints,
+    refuse_derivative,
+)
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, lookup
 from jaxvariates.jaxtools.autodiff import clip_straight_through
 from jaxvariates.jaxtools.control import first_true
@@ -36,7 +42,6 @@ from jaxvariates.numerics.cells import cell_of
 from jaxvariates.numerics.cumulative_shares import cumulative_shares
 from jaxvariates.numerics.elementary import log, masked_log, surprise
 from jaxvariates.numerics.rounding import neighbour
-from jaxvariates.numerics.tail_probability import TailProbability
 from jaxvariates.numerics.wide import Wide
 
 
@@ -62,14 +67,14 @@ class GridHistogram(Distribution):
     counts: Array
 
     def __init__(self, counts: ArrayLike | Nested, edges: Sequence[ArrayLike | Nested]) -> None:
-        shapes = [constraints.as_array(row, self._name, "edges").shape for row in edges]
+        shapes = [as_array(row, self._name, "edges").shape for row in edges]
         if not shapes or not all(shapes):
             raise ValueError(
                 f"{self._name}: edges must be a list with one vector for each axis, but got {edges!r}."
             )
         self._cells, shape = (
             tuple(own[-1] - 1 for own in shapes),
-            constraints.as_array(counts, self._name, "counts").shape,
+            as_array(counts, self._name, "counts").shape,
         )
         if shape[-len(shapes) :] != self._cells:
             raise ValueError(
@@ -100,7 +105,7 @@ class GridHistogram(Distribution):
         return self.counts.reshape((*self.counts.shape[: -len(self._cells)], math.prod(self._cells)))
 
     @property
-    def _traits(self) -> Traits:  # type: ignore[override]
+    def _traits(self) -> Traits:
         return Traits(cheap=True, scheme_blocks=4, uniforms=len(self._cells))
 
     @property

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvariates.distributions.multivariate.scatter_matrix import ScatterMatrix, gram
+from jaxvariates.core.protocol import Limits
+from jaxvariates.distributions.multivariate.scatter_matrix import ScatterMatrix, gram, scatter_divergence
+from jaxvariates.extend import register_kl
 from jaxvariates.jaxtools.arrays import Pair, trailing
 from jaxvariates.jaxtools.dtypes import fail_unless
 from jaxvariates.numerics.covariance_root import diagonal_of, outer_square
@@ -34,8 +38,10 @@ class InverseWishart(ScatterMatrix):
         [[1.0, 0.5], [0.5, 1.5]]
     """
 
-    _fails_in = ("sample", "log_prob")
-    _usual_failure = "a matrix was too large for its dtype. Raise df, lower scale_matrix, or use float64"
+    _limits = Limits(
+        ("sample", "log_prob"),
+        "a matrix was too large for its dtype. Raise df, lower scale_matrix, or use float64",
+    )
 
     def _matrix(self, root: Array, standard: Array) -> Array:
         inverse = inverse_without_lapack(_reversed(standard))
@@ -54,3 +60,6 @@ class InverseWishart(ScatterMatrix):
         variance = ((spare + 1) * (scale / first) ** 2 + outer_square(diagonal_of(scale)) / first) / second
         no_mean = jnp.where(np.eye(self._size, dtype=bool), jnp.inf, jnp.nan)
         return jnp.where(spare > 1, scale / first, no_mean), jnp.where(spare > 3, variance, jnp.inf)
+
+
+register_kl(InverseWishart, InverseWishart)(partial(scatter_divergence, inverse=True))

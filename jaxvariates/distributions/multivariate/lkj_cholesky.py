@@ -15,13 +15,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.bartlett import bartlett_factor
-from jaxvariates.core import constraints
-from jaxvariates.core.constraints import static_count
+from jaxvariates.core.conversion import static_count
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import CONTINUOUS, Traits
-from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.multivariate.polar_angle import has_unit_length
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import CONTINUOUS, Stream, Traits, check_parameters, constraints
 from jaxvariates.jaxtools.arrays import Pair, Shape, trailing
 from jaxvariates.jaxtools.dtypes import by_width, fail_unless, tiny
 from jaxvariates.numerics.covariance_root import diagonal_of

@@ -8,19 +8,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxvariates.algorithms.conditional_counts import is_sharing, share_out
 from jaxvariates.algorithms.hoermann import draw_binomial
-from jaxvariates.core import constraints
-from jaxvariates.core.averages import bell_average
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.kind import COUNTS
-from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.discrete.binomial import Binomial
-from jaxvariates.distributions.edges import Collapsible, Edge
-from jaxvariates.distributions.multivariate.classes import class_edges, is_sharing, share_out
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import COUNTS, Edge, Stream, bell_average, check_parameters, constraints, register_kl
+from jaxvariates.extend.edges import Collapsible, class_edges
 from jaxvariates.jaxtools.arrays import Nested, Pair, Real, Shape, trailing
 from jaxvariates.jaxtools.autodiff import pointwise
 from jaxvariates.jaxtools.nodes import unchecked
+from jaxvariates.numerics.divergences import weights_divergence
 from jaxvariates.numerics.elementary import exp, log, log_softmax, masked_log, scaled_log
 from jaxvariates.numerics.log_gamma import factorial_excess, log_poisson
 
@@ -144,3 +141,10 @@ class _FromLogits(Multinomial):
         plain = jnp.sum(pointwise(scaled_log, k, log_masses), axis=-1)
         value = jnp.where(jnp.max(k, axis=-1) == n, plain, jnp.sum(terms, axis=-1) + factorial_excess(n))
         return jnp.where(is_sharing(x, self.n), value, -jnp.inf)
+
+
+@register_kl(Multinomial, Multinomial)
+def _divergence(p: Multinomial, q: Multinomial) -> Array:
+    sources = ((d.logits, True) if isinstance(d, _FromLogits) else (d.probs, False) for d in (p, q))
+    each = weights_divergence(p._log_masses(), q._log_masses(), *sources)
+    return jnp.where(p.n == q.n, p.n * jnp.where(p.n == 0, 0, each), jnp.inf)

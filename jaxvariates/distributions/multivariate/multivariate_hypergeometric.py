@@ -7,14 +7,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxvariates.algorithms.conditional_counts import is_sharing, share_out
 from jaxvariates.algorithms.stadlober import draw_hypergeometric
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.kind import COUNTS
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.multivariate.classes import is_sharing, share_out
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import COUNTS, Stream, check_parameters, constraints
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing
 from jaxvariates.numerics.log_gamma import factorial_excess, log_poisson
 

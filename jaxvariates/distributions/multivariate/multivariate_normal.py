@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.kind import CONTINUOUS, Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.core.safe import lacks
+from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.protocol import lacks
+from jaxvariates.distributions.combinators.independent import Independent
+from jaxvariates.distributions.continuous.normal import Normal
 from jaxvariates.distributions.multivariate.correlated_normals import (
     NormalScores,
     centred_normal_log_prob,
@@ -24,6 +25,16 @@ from jaxvariates.distributions.multivariate.correlated_normals import (
     semidefinite,
     square_matrix,
 )
+from jaxvariates.extend import (
+    CONTINUOUS,
+    TailProbability,
+    Traits,
+    as_array,
+    check_parameters,
+    constraints,
+    register_kl,
+)
+from jaxvariates.extend.edges import WithLimits
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape
 from jaxvariates.jaxtools.dtypes import eps, fail_unless
 from jaxvariates.jaxtools.tracing import is_symbolic
@@ -35,8 +46,8 @@ from jaxvariates.numerics.covariance_root import (
     square_root,
     times_vector,
 )
-from jaxvariates.numerics.elementary import LOG_SQRT_2PI, log, rsqrt
-from jaxvariates.numerics.tail_probability import TailProbability
+from jaxvariates.numerics.divergences import triangle_excess
+from jaxvariates.numerics.elementary import LOG_SQRT_2PI, expm1_excess, log, log_ratio, rsqrt
 from jaxvariates.numerics.triangle_inverse import inverse_without_lapack
 from jaxvariates.numerics.triangles import cholesky, lower_inverse, qr, solve_lower
 
@@ -176,13 +187,8 @@ class _FromFactor(MultivariateNormal):
     def __init__(
         self, loc: ArrayLike | Nested, factor: ArrayLike | Nested, diagonal: ArrayLike | Nested | None = None
     ) -> None:
-        if (
-            diagonal is not None
-            and (shared := constraints.as_array(diagonal, self._name, "diagonal")).ndim == 0
-        ):
-            diagonal = shared * np.ones(
-                constraints.as_array(factor, self._name, "factor").shape[-2:-1], shared.dtype
-            )
+        if diagonal is not None and (shared := as_array(diagonal, self._name, "diagonal")).ndim == 0:
+            diagonal = shared * np.ones(as_array(factor, self._name, "factor").shape[-2:-1], shared.dtype)
         self.loc, self.factor, self.diagonal = check_parameters(
             self, loc=loc, factor=factor, diagonal=diagonal
         )
@@ -208,7 +214,7 @@ class _FromFactor(MultivariateNormal):
         return jnp.concatenate(blocks, axis=-1)
 
     @property
-    def _traits(self) -> Traits:  # type: ignore[override]
+    def _traits(self) -> Traits:
         return Traits(uniforms=self.factor.shape[-1] + (0 if self.diagonal is None else self.event_shape[0]))
 
     def _from_uniforms(self, u: TailProbability) -> Array:
@@ -293,3 +299,63 @@ class _FromPrecision(MultivariateNormal):
 
     def _explain(self) -> str | None:
         return None
+
+
+def _is_diagonal(law: Independent) -> bool:
+    """Whether it is a vector of independent normals."""
+    return law.axes == 1 and isinstance(law.base, WithLimits) and isinstance(law.base.law, Normal)
+
+
+def _mean_and_variance(law: Distribution) -> list[Array]:
+    return [jnp.broadcast_to(m, law.batch_shape + law.event_shape) for m in law._moments()]
+
+
+def _triangle(law: Any) -> Array:
+    """The Cholesky factor of a Gaussian vector's covariance, which is NaN if that is singular."""
+    if isinstance(law, MultivariateNormal):
+        return law._triangle()
+    return jnp.sqrt(_mean_and_variance(law)[1])[..., None] * jnp.eye(law.event_shape[0], dtype=law._real)
+
+
+def _low_rank(law: Any) -> tuple[Array, Array] | None:
+    """The factor and the diagonal, if the covariance has that form."""
+    if isinstance(law, Independent):
+        variance = _mean_and_variance(law)[1]
+        return jnp.zeros_like(variance)[..., None], variance
+    if (
+        isinstance(law, _FromFactor)
+        and law.diagonal is not None
+        and law.factor.shape[-1] < law.event_shape[0]
+    ):
+        return law.factor, law.diagonal
+    return None
+
+
+def _between_low_ranks(
+    gap: Array, factor: Array, diagonal: Array, other_factor: Array, other: Array
+) -> Array:
+    """For one pair, in O(d k^2) time."""
+    own, ridge = Ridge.of(factor, diagonal), Ridge.of(other_factor, other)
+    ratio, leverage = diagonal / other, jnp.sum(ridge.basis**2, axis=-1)
+    # At most 2k leverages are over 1/2. There 1 - leverage has lost digits, and is found as a square.
+    heavy = lax.top_k(lax.stop_gradient(leverage), min(len(gap), 2 * other_factor.shape[-1]))[1]
+    axes = jax.nn.one_hot(heavy, len(gap), dtype=gap.dtype)
+    squares = jnp.sum(ridge.square(jnp.concatenate([gap[None], factor.T, axes * jnp.sqrt(diagonal)])))
+    t = log_ratio(diagonal, other)
+    each = jnp.where(jnp.any(axes > 0, axis=0), -1 - t, expm1_excess(t) - ratio * leverage)
+    value = 0.5 * (squares + jnp.sum(each)) + log_determinant(ridge.triangle)
+    value -= log_determinant(own.triangle)
+    return fail_unless(jnp.all((diagonal > 0) & (other > 0)), value)
+
+
+@register_kl(MultivariateNormal, MultivariateNormal)
+@register_kl(MultivariateNormal, Independent, when=lambda _, q: _is_diagonal(q))
+@register_kl(Independent, MultivariateNormal, when=lambda p, _: _is_diagonal(p))
+def _divergence(p: Distribution, q: Distribution) -> Array:
+    gap = _mean_and_variance(p)[0] - _mean_and_variance(q)[0]
+    if (first := _low_rank(p)) and (second := _low_rank(q)):
+        return jnp.vectorize(_between_low_ranks, signature="(d),(d,j),(d),(d,k),(d)->()")(
+            gap, *first, *second
+        )
+    whiten, below, t = triangle_excess(_triangle(p), _triangle(q))
+    return 0.5 * (jnp.sum(times_vector(whiten, gap) ** 2, -1) + below + jnp.sum(expm1_excess(t), -1))

@@ -10,10 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.marsaglia_tsang import standard_gamma
-from jaxvariates.core import constraints, safe
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.kind import CONTINUOUS, Traits
-from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.continuous.log_gamma import LogGamma
 from jaxvariates.distributions.multivariate.correlated_normals import (
     NormalScores,
@@ -23,7 +20,15 @@ from jaxvariates.distributions.multivariate.correlated_normals import (
     semidefinite,
     square_matrix,
 )
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    CONTINUOUS,
+    Stream,
+    TailProbability,
+    Traits,
+    check_parameters,
+    constraints,
+    safe,
+)
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing
 from jaxvariates.jaxtools.autodiff import with_slopes
 from jaxvariates.jaxtools.dtypes import by_width, fail_unless
@@ -39,7 +44,6 @@ from jaxvariates.numerics.covariance_root import (
 from jaxvariates.numerics.elementary import LOG_SQRT_2PI, exp, log, log1p, masked_log
 from jaxvariates.numerics.gamma_information import gamma_rest_slope, log_gamma_growth
 from jaxvariates.numerics.log_gamma import concentration_slope
-from jaxvariates.numerics.tail_probability import TailProbability
 from jaxvariates.numerics.triangles import lower_inverse
 
 # A factor is applied in two halves, each under the exponential of this, so that 0 is never multiplied by inf.
@@ -101,7 +105,7 @@ class MultivariateStudentT(NormalScores):
         return self.loc.shape[-1:]
 
     @property
-    def _traits(self) -> Traits:  # type: ignore[override]
+    def _traits(self) -> Traits:
         return Traits(uniforms=self.event_shape[0] + 1, row_blocks=4)
 
     def _stretched(self, u: TailProbability, log_share: Array) -> Array:

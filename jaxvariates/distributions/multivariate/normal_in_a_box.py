@@ -11,25 +11,35 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.algorithms.minimax_tilting import Tilt, find_tilt, propose
-from jaxvariates.core import constraints, schemes
+from jaxvariates.core import schemes
 from jaxvariates.core.constraints import Relation
-from jaxvariates.core.derivatives import first_order_only, no_pathwise_gradient, refuse_derivative
+from jaxvariates.core.derivatives import no_pathwise_gradient
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.failures import Fallible
-from jaxvariates.core.kind import CONTINUOUS, Traits
-from jaxvariates.core.parameters import check_parameters, is_valid
+from jaxvariates.core.parameters import is_valid
+from jaxvariates.core.parts import with_hooks
+from jaxvariates.core.protocol import Limits
 from jaxvariates.core.schemes import Design
 from jaxvariates.distributions.multivariate.correlated_normals import explain_singular
 from jaxvariates.distributions.multivariate.multivariate_normal import MultivariateNormal
 from jaxvariates.engine import sobol
 from jaxvariates.engine.rejection_loop import retry_adaptively
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    CONTINUOUS,
+    Stream,
+    Traits,
+    as_array,
+    check_parameters,
+    common_real,
+    constraints,
+    first_order_only,
+    refuse_derivative,
+)
 from jaxvariates.jaxtools.arrays import Pair, Shape, trailing
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.control import scan
 from jaxvariates.jaxtools.dtypes import eps, fail_unless
-from jaxvariates.jaxtools.fusion import keep_fused
 from jaxvariates.jaxtools.nodes import batch_placement, for_each, take_positions
+from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics.elementary import exp, log
 
 # Below this acceptance rate, as a pilot of at most so many proposals finds it, drawing is given up at once.
@@ -44,7 +54,7 @@ _SCRAMBLES, _POINTS_A_DIMENSION, _MOST_POINTS = 8, 128, 2048
 _MOST_ERROR = 0.05
 
 
-class NormalInABox(Fallible, Distribution):
+class NormalInABox(Distribution):
     """What `Truncated` gives for a `MultivariateNormal`: exact independent draws, by minimax tilting."""
 
     _name = "Truncated"
@@ -54,15 +64,14 @@ class NormalInABox(Fallible, Distribution):
     }
     _kind = CONTINUOUS
     _traits = Traits(row_blocks=4, has_parts=False)
-    _fails_in = ("sample", "log_prob")
-    _usual_failure = "its acceptance rate was hopeless"
+    _limits = Limits(("sample", "log_prob"), "its acceptance rate was hopeless")
     low: Array
     high: Array
 
     def __init__(self, base: MultivariateNormal, low: Any, high: Any) -> None:
         self.base, ends = base, {}
         for name, end in {"low": low, "high": high}.items():
-            end, dtype = constraints.as_array(end, self._name, name), constraints.common_real((base, end))
+            end, dtype = as_array(end, self._name, name), common_real((base, end))
             if end.shape[-1:] not in ((), (1,), base.event_shape):
                 raise ValueError(
                     f"{self._name}: {name} has shape {end.shape}, but a draw has {base.event_shape}."
@@ -186,3 +195,7 @@ _log_prob_error = compiled(
     lambda law: fail_unless(is_valid(law), for_each(law._sanitized(), NormalInABox._estimates)[1]),
     like=batch_placement,
 )
+
+
+# It reads its base's parameters, and calls none of its methods.
+with_hooks.register(NormalInABox, lambda law, inherited=False: law)

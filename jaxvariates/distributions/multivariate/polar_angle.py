@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvariates.algorithms.wood import typical_tangent
-from jaxvariates.distributions.family import Family
+from jaxvariates.extend import Family
 from jaxvariates.jaxtools.arrays import Pair, Real, leading
 from jaxvariates.jaxtools.dtypes import by_width, tiny
 from jaxvariates.numerics.elementary import LOG_2, arctan, exp, log, log_ratio, quarter_sine, rsqrt

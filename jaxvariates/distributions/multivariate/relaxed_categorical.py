@@ -8,27 +8,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.entropy import no_formula
-from jaxvariates.core.irregular import Irregular
-from jaxvariates.core.kind import ATOMS, CONTINUOUS, Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.core.safe import lacks
-from jaxvariates.distributions.edges import Collapsible, Edge
-from jaxvariates.distributions.multivariate.classes import class_edges
+from jaxvariates.core.protocol import lacks
 from jaxvariates.distributions.multivariate.dirichlet import is_on_simplex
 from jaxvariates.distributions.multivariate.multinomial import Multinomial
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    ATOMS,
+    CONTINUOUS,
+    Edge,
+    Stream,
+    TailProbability,
+    Traits,
+    check_parameters,
+    constraints,
+)
+from jaxvariates.extend.edges import Collapsible, class_edges
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing
 from jaxvariates.jaxtools.autodiff import clip_straight_through
 from jaxvariates.jaxtools.dtypes import fail_unless, tiny
 from jaxvariates.numerics.elementary import exp, log, log_softmax, surprise
 from jaxvariates.numerics.log_gamma import log_factorial
-from jaxvariates.numerics.tail_probability import TailProbability
 
 
-class RelaxedCategorical(Irregular, Collapsible):
+class RelaxedCategorical(Collapsible):
     """The concrete, or Gumbel-softmax, distribution: `softmax((logits + G) / temperature)` for Gumbel G.
 
     Maddison, Mnih and Teh, "The Concrete Distribution", and Jang, Gu and Poole, "Categorical
@@ -53,7 +56,7 @@ class RelaxedCategorical(Irregular, Collapsible):
         self.logits, self.temperature = check_parameters(self, logits=logits, temperature=temperature)
 
     _kind = property(lambda self: ATOMS if self.hard else CONTINUOUS)
-    _traits = property(lambda self: Traits(uniforms=self.event_shape[0]))  # type: ignore[assignment]
+    _traits = property(lambda self: Traits(uniforms=self.event_shape[0]))
 
     @property
     def event_shape(self) -> Shape:

@@ -10,18 +10,15 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.bartlett import Triangle, bartlett_factor
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.failures import Fallible
-from jaxvariates.core.kind import CONTINUOUS
-from jaxvariates.core.parameters import check_parameters
+from jaxvariates.core.protocol import Limits
 from jaxvariates.distributions.multivariate.correlated_normals import (
     explain_singular,
     semidefinite,
     square_matrix,
 )
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import CONTINUOUS, Stream, check_parameters, constraints
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing
 from jaxvariates.jaxtools.autodiff import pointwise
 from jaxvariates.jaxtools.dtypes import eps, fail_unless
@@ -33,8 +30,9 @@ from jaxvariates.numerics.covariance_root import (
     outer_square,
     square_root,
 )
-from jaxvariates.numerics.elementary import LOG_2, LOG_SQRT_2PI, log
-from jaxvariates.numerics.gamma_information import gamma_entropy, mean_log_gamma
+from jaxvariates.numerics.divergences import triangle_excess
+from jaxvariates.numerics.elementary import LOG_2, LOG_SQRT_2PI, expm1_excess, log
+from jaxvariates.numerics.gamma_information import gamma_divergence, gamma_entropy, mean_log_gamma
 from jaxvariates.numerics.incomplete import log_gamma_density
 from jaxvariates.numerics.triangles import matrix_product
 
@@ -51,12 +49,12 @@ def gram(factor: Array) -> Array:
     return jnp.where(np.tri(size, dtype=bool), product, product.mT) * lift.astype(factor.dtype)
 
 
-class ScatterMatrix(Fallible, Distribution):
+class ScatterMatrix(Distribution):
     """A function of a root of `scale_matrix`, and of the factor of a standard Wishart matrix."""
 
     _constraints = {"df": constraints.positive.but(safe=2**20), "scale_matrix": square_matrix}
     _kind = CONTINUOUS
-    _fails_in: tuple[str, ...] = ("log_prob",)
+    _limits = Limits(("log_prob",))
     df: Array
     scale_matrix: Array
 
@@ -139,3 +137,13 @@ class ScatterMatrix(Fallible, Distribution):
         a, normals = self._concentrations(), self._size * (self._size - 1) // 2
         own = jnp.sum(gamma_entropy(a), axis=-1) + normals * (0.5 + LOG_SQRT_2PI)
         return own + self._log_volume(0.5 * (LOG_2 + mean_log_gamma(a)))
+
+
+def scatter_divergence(p: ScatterMatrix, q: ScatterMatrix, inverse: bool = False) -> Array:
+    """Bartlett's factors have independent entries: a gamma on the diagonal, and normals below it."""
+    roots = [fail_unless(*definite_factor(law.scale_matrix)[::-1], 2) for law in (p, q)]
+    _, below, t = triangle_excess(*(roots[::-1] if inverse else roots))
+    (a, b), n, m = (law._concentrations() for law in (p, q)), trailing(p.df), trailing(q.df)
+    # Only the trace and the determinant of the ratio of the scales matter.
+    scales = 0.5 * (n * expm1_excess(t) + (n - m) * t) - (a * expm1_excess(t) + (a - b) * t)
+    return jnp.sum(gamma_divergence(a, b, t) + scales, axis=-1) + 0.5 * p.df * below

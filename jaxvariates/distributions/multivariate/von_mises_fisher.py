@@ -10,21 +10,25 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxvariates.algorithms.wood import half_angle_tangent
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.inversion import implicit_gradient
-from jaxvariates.core.kind import CONTINUOUS, Traits
-from jaxvariates.core.parameters import check_parameters
 from jaxvariates.distributions.multivariate.polar_angle import PolarAngle, cosine_fall, has_unit_length
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    CONTINUOUS,
+    Stream,
+    Traits,
+    check_parameters,
+    constraints,
+    implicit_gradient,
+    register_kl,
+)
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing, with_rank
 from jaxvariates.jaxtools.autodiff import with_derivative_of
 from jaxvariates.jaxtools.dtypes import by_width, eps
-from jaxvariates.jaxtools.fusion import across_few, materialize
 from jaxvariates.jaxtools.nodes import unchecked, with_fields
+from jaxvariates.jaxtools.xla.fusion import across_few, materialize
 from jaxvariates.numerics import normal
-from jaxvariates.numerics.elementary import arctan, rsqrt
+from jaxvariates.numerics.elementary import arctan, expm1_excess, log1p, rsqrt
 
 # A reflection takes the first axis to the direction. Below this first coordinate, it is the other one.
 _OTHER_REFLECTION = -0.7
@@ -138,3 +142,20 @@ class VonMisesFisher(Distribution):
             self.concentration * angle.average(lambda step: cosine_fall(0.0, angle.centre() + step))
             + angle.log_normaliser()
         )
+
+
+@register_kl(VonMisesFisher, VonMisesFisher)
+def _divergence(p: VonMisesFisher, q: VonMisesFisher) -> Array:
+    gap = q.concentration - p.concentration
+    p = with_fields(p, concentration=jnp.broadcast_to(p.concentration, gap.shape))
+    angle, is_near = p._angle(), jnp.abs(gap) < 0.05 * (1 + p.concentration)
+
+    def versine(step: Array) -> Array:
+        return cosine_fall(0.0, angle.centre() + step)
+
+    spread, small = angle.average(versine), jnp.where(is_near, gap, 0)
+    close = log1p(angle.average(lambda step: expm1_excess(small * (spread - versine(step)))))
+    far = q._angle().log_normaliser() - angle.log_normaliser() + gap * spread
+    mean_cosine = p.concentration * angle.mean_square_sine() / (p.event_shape[0] - 1)
+    apart = 0.5 * jnp.sum((p._axis() - q._axis()) ** 2, axis=-1)
+    return jnp.where(is_near, close, far) + q.concentration * mean_cosine * apart

@@ -5,7 +5,8 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvariates.distributions.multivariate.scatter_matrix import ScatterMatrix, gram
+from jaxvariates.distributions.multivariate.scatter_matrix import ScatterMatrix, gram, scatter_divergence
+from jaxvariates.extend import register_kl
 from jaxvariates.jaxtools.arrays import Pair, trailing
 from jaxvariates.numerics.covariance_root import diagonal_of, outer_square
 from jaxvariates.numerics.triangles import solve_lower
@@ -35,3 +36,6 @@ class Wishart(ScatterMatrix):
     def _moments(self) -> Pair:
         df, scale = trailing(self.df, 2), self.scale_matrix
         return df * scale, df * (scale**2 + outer_square(diagonal_of(scale)))
+
+
+register_kl(Wishart, Wishart)(scatter_divergence)

@@ -12,20 +12,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.distribution import Distribution
-from jaxvariates.core.irregular import Irregular
-from jaxvariates.core.kind import CONTINUOUS, Traits
-from jaxvariates.core.parameters import check_parameters
-from jaxvariates.distributions.edges import is_zero
 from jaxvariates.distributions.multivariate.correlated_normals import standard_normals
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    CONTINUOUS,
+    Stream,
+    TailProbability,
+    Traits,
+    check_parameters,
+    constraints,
+    is_zero,
+)
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing
 from jaxvariates.jaxtools.dtypes import eps
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import LOG_SQRT_2PI, log
-from jaxvariates.numerics.tail_probability import TailProbability
 
 
 def _increments(x: Array) -> Array:
@@ -55,7 +57,7 @@ def _bridge(times: Array, z: Array) -> Array:
     return path[..., 1:]
 
 
-class BrownianMotion(Irregular, Distribution):
+class BrownianMotion(Distribution):
     """The values at some times of `drift * t + volatility * W(t)`, where W is a Wiener process from 0.
 
     Draws are differentiable. Under Sobol' points and the other schemes, the path is built as a bridge.
@@ -95,7 +97,7 @@ class BrownianMotion(Irregular, Distribution):
         return self.times.shape[-1:]
 
     @property
-    def _traits(self) -> Traits:  # type: ignore[override]
+    def _traits(self) -> Traits:
         return Traits(uniforms=self.event_shape[0], row_blocks=4, scheme_blocks=4)
 
     def _has_atom(self) -> Array:

@@ -14,26 +14,33 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxvariates.core import constraints, safe
-from jaxvariates.core.derivatives import no_pathwise_gradient, refuse_derivative
+from jaxvariates.core.conversion import static_count
+from jaxvariates.core.derivatives import no_pathwise_gradient
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.evaluation import guarded_function
-from jaxvariates.core.failures import Fallible
-from jaxvariates.core.function import Function
-from jaxvariates.core.kind import MIXED, Traits
-from jaxvariates.core.parameters import check_parameters, is_valid
-from jaxvariates.density.density_mesh import Status
+from jaxvariates.core.kind import MIXED
+from jaxvariates.core.parameters import is_valid
+from jaxvariates.core.protocol import Limits
 from jaxvariates.distributions.custom.from_log_pdf import checked_density, unchecked_from_pdf
-from jaxvariates.engine.stream import Stream
+from jaxvariates.extend import (
+    Stream,
+    TailProbability,
+    Traits,
+    check_parameters,
+    constraints,
+    refuse_derivative,
+    safe,
+)
+from jaxvariates.inversion.density_mesh import Status
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape
 from jaxvariates.jaxtools.compiled import compiled
 from jaxvariates.jaxtools.dtypes import fail_unless
 from jaxvariates.jaxtools.nodes import with_fields
 from jaxvariates.numerics.elementary import exp, log, masked_log
-from jaxvariates.numerics.tail_probability import TailProbability
+from jaxvariates.programs.function import Function
 
 
-class PoissonProcess(Fallible, Distribution):
+class PoissonProcess(Distribution):
     """The times of arrivals in [0, horizon], sorted, and padded with inf to the length `capacity`.
 
     A draw with more arrivals than that is an error, or NaN under `jit`. The number of arrivals jumps, so
@@ -55,8 +62,7 @@ class PoissonProcess(Fallible, Distribution):
 
     _constraints = {"intensity": constraints.positive_or_zero, "horizon": constraints.non_negative}
     _kind = MIXED
-    _fails_in = ("sample",)
-    _usual_failure = "it had more arrivals than its capacity"
+    _limits = Limits(("sample",), "it had more arrivals than its capacity")
     # For a function, this is its average, and `_timing` is the law of any one arrival.
     intensity: Array
     horizon: Array
@@ -70,7 +76,7 @@ class PoissonProcess(Fallible, Distribution):
         breakpoints: ArrayLike | Nested = (),
         resolution: int = 1,
     ) -> None:
-        self.capacity, self._timing = constraints.static_count(capacity, self._name, "capacity"), None
+        self.capacity, self._timing = static_count(capacity, self._name, "capacity"), None
         if callable(intensity):
             self.intensity, self.horizon = check_parameters(self, intensity=1, horizon=horizon)
             if self.horizon.ndim:
@@ -96,7 +102,7 @@ class PoissonProcess(Fallible, Distribution):
         return (self.capacity,)
 
     @property
-    def _traits(self) -> Traits:  # type: ignore[override]
+    def _traits(self) -> Traits:
         return Traits(uniforms=self.capacity + 1, row_blocks=6, scheme_blocks=6)
 
     def _support(self) -> Pair:

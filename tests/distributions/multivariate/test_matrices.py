@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxvariates as jv
+from jaxvariates.interop.numpyro_sources import FromNumPyro
 from tests.helpers import assert_fits, assert_mean, heavy
 
 SCALE = np.array([[2, 0.5, -0.3], [0.5, 1, 0.2], [-0.3, 0.2, 1.5]])
@@ -127,7 +128,7 @@ def test_mistakes(make, message):
 def test_numpyro_both_ways(make, key):
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         source = make()
-        law, kept = jv.interop.from_numpyro(source, native=True), jv.interop.from_numpyro(source)
+        law, kept = jv.interop.from_numpyro(source), FromNumPyro(source)  # Old pickles hold the second.
         site, x = jv.interop.to_numpyro(law), law.sample(key, 4)
         assert type(law).__name__ == type(source).__name__ and site.support(kept.sample(key)).all()
         np.testing.assert_allclose([site.log_prob(x), kept.log_prob(x)], [source.log_prob(x)] * 2, rtol=1e-4)

@@ -1,0 +1,1 @@
+"""A distribution conditioned on an interval."""

@@ -1,0 +1,1 @@
+"""The Polya-Gamma distribution."""

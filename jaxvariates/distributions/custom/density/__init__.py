@@ -1,0 +1,1 @@
+"""The laws behind a user's density."""

@@ -1,0 +1,1 @@
+"""From functions to tables: finding the mass, meshing, and interpolating quantiles and slopes."""
