@@ -101,7 +101,9 @@ def _numpyro_model() -> dict[str, Contender]:
 
 
 def _simulated_slope(model: Model, key: Array, parameter: Array, n: int = RUNS) -> Array:
-    return jax.grad(lambda p: jv.simulate(key, lambda key: model.run(key, p), n).mean)(parameter)
+    return jax.grad(lambda p: jv.simulate(key, lambda key: model.run(key, p), n, gradient="score").mean)(
+        parameter
+    )
 
 
 def _simulation(model: Model) -> dict[str, Contender]:
@@ -112,7 +114,7 @@ def _simulation(model: Model) -> dict[str, Contender]:
 
 
 def simulation_variance() -> list[dict]:
-    """400 gradients of 1,000 runs: `simulate`'s variance over a hand-written leave-one-out score's."""
+    """400 gradients of 1,000 runs: the variance of our score over a hand-written leave-one-out one's."""
     keys, lines = jax.random.split(jax.random.key(0), 400), []
     for name, model in MODELS.items():
         ours, by_hand = (

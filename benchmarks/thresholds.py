@@ -46,7 +46,7 @@ def inverted(make: Callable, shape: object = MILLION) -> Callable:
 
 
 def wasteful(key: jax.Array, bound: jax.Array) -> jax.Array:
-    return jv.rejection(key, lambda x: -0.5 * x * x, jv.Laplace(), bound, MILLION)
+    return jv.rejection(key, lambda x: -0.5 * x * x, jv.Laplace(), bound, 20_000)
 
 
 def mixed(count: int) -> Callable:
@@ -69,7 +69,7 @@ TRIALS = [
     ),
     ("engine.rejection_loop.GATHER_ABOVE+engine.cpu_schedule.GATHER_ABOVE", NEVER, draws(jv.Gamma), 1.0),
     ("engine.rejection_loop.GATHER_ABOVE+engine.cpu_schedule.GATHER_ABOVE", 0, draws(jv.Gamma, 64), 1.0),
-    ("engine.cpu_schedule._LONGEST_BURST", 2, wasteful, 4.0),
+    ("engine.cpu_schedule._LONGEST_BURST", 2, wasteful, 7.0),
     ("core.many_quantiles.ENOUGH_FOR_A_TABLE", NEVER, inverted(jv.Gamma), 2.5),
     ("core.many_quantiles._ENOUGH_FOR_A_COARSE_TABLE", NEVER, inverted(jv.Gamma, 2000), spread(500)),
     ("core.many_quantiles._WHOLE_UP_TO", 2**30, inverted(jv.Gamma, 20), spread(50000)),

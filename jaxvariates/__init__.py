@@ -89,12 +89,14 @@ from jaxvariates.methods.permutation import permutation
 from jaxvariates.methods.polar import polar
 from jaxvariates.methods.ratio_of_uniforms import ratio_of_uniforms
 from jaxvariates.methods.rejection import rejection
-from jaxvariates.methods.resample import resample
+from jaxvariates.methods.resample import resample, resample_particles
 from jaxvariates.methods.sample_logits import sample_logits
 from jaxvariates.montecarlo.estimate import Estimate
 from jaxvariates.montecarlo.expectation import expectation
 from jaxvariates.montecarlo.explain import explain
-from jaxvariates.montecarlo.simulate import simulate, simulate_gradient
+from jaxvariates.montecarlo.replicate import replicate
+from jaxvariates.montecarlo.simulate import compare, simulate, simulate_gradient
+from jaxvariates.montecarlo.subkey import subkey
 from jaxvariates.programs.declarations import assume_continuous
 
 __version__ = "0.2.0"
@@ -175,6 +177,7 @@ __all__ = [
     "alias_table",
     "assume_continuous",
     "box_muller",
+    "compare",
     "composition",
     "convolution",
     "cutpoint",
@@ -197,10 +200,13 @@ __all__ = [
     "random",
     "ratio_of_uniforms",
     "rejection",
+    "replicate",
     "resample",
+    "resample_particles",
     "sample_logits",
     "simulate",
     "simulate_gradient",
+    "subkey",
 ]
 
 _pickles.register()

@@ -12,7 +12,7 @@ from jax import Array
 from jaxvariates.engine.block import MAX_POSITIONS
 from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.dtypes import is_float, is_integer, is_subtype
-from jaxvariates.jaxtools.tracing import flag, is_staging, is_symbolic, is_traced
+from jaxvariates.jaxtools.tracing import flag, holds_if_known, is_staging, is_symbolic, is_traced
 from jaxvariates.numerics import wide
 from jaxvariates.numerics.wide import Wide
 
@@ -94,13 +94,27 @@ def check_dtype(dtype: Any) -> np.dtype:
     return checked
 
 
+def in_words(x: Any) -> Wide:
+    """Integers in 64 bits, whatever their dtype."""
+    high = x >> 32 if x.dtype.itemsize == 8 else -(x < 0).astype(np.int32)
+    return Wide(high.astype(np.uint32), x.astype(np.uint32))
+
+
+def check_positions(positions: Any) -> Wide:
+    positions = positions if isinstance(positions, jax.Array) else np.asarray(positions)
+    if not is_integer(positions) and positions.size:
+        raise TypeError(f"positions must be integers, but their dtype is {positions.dtype}.")
+    if holds_if_known(lambda x: x >= 0, positions) is False:
+        raise ValueError(f"positions must not be negative, but got {positions.min()}.")
+    return in_words(positions if positions.size else positions.astype(np.int32))
+
+
 def check_offset(offset: Any) -> Wide | None:
     """The offset as two words, or None for a plain zero, which compiles to less."""
     if is_traced(offset):
         if not is_integer(offset) or offset.shape:
             raise TypeError(f"offset must be one integer, but got {jax.typeof(offset)}.")
-        high = offset >> 32 if offset.dtype.itemsize == 8 else jnp.zeros_like(offset)
-        return Wide(high.astype(jnp.uint32), offset.astype(jnp.uint32))
+        return in_words(offset)
     try:
         rows = operator.index(offset)
     except TypeError:

@@ -21,8 +21,9 @@ from jaxvariates.core.parts import adapted
 from jaxvariates.core.protocol import Law, overrides
 from jaxvariates.core.quantiles import differentiable_quantile
 from jaxvariates.core.support_ends import beyond_own_ends
-from jaxvariates.jaxtools.arrays import ShapeLike, ShardingLike
+from jaxvariates.jaxtools.arrays import Nested, ShapeLike, ShardingLike
 from jaxvariates.jaxtools.nodes import index_batch, leaf_fields
+from jaxvariates.jaxtools.tracing import is_traced
 from jaxvariates.numerics.tail_probability import TailProbability
 
 
@@ -59,6 +60,7 @@ class Distribution(Law):
         scheme: str = "independent",
         offset: ArrayLike = 0,
         out_sharding: ShardingLike | None = None,
+        positions: ArrayLike | Nested | None = None,
     ) -> Array:
         """Draw a sample. Each variate depends only on the key, its position and its own parameters.
 
@@ -69,6 +71,9 @@ class Distribution(Law):
             scheme: "independent", "inversion", "antithetic", "latin_hypercube" or "sobol".
             offset: Give the rows from this one on of a longer sample. It may be traced.
             out_sharding: A `NamedSharding` or `PartitionSpec`. Each device then makes its own part.
+            positions: Integers that pick rows of a longer sample, in place of `shape`. A law with no batch
+                gives `sample(key, n)[positions]`. `Law(theta[positions])` gives
+                `Law(theta).sample(key)[positions]`. Only those rows are drawn.
 
         Returns:
             An array of shape `shape + batch_shape + event_shape`.
@@ -78,6 +83,10 @@ class Distribution(Law):
             >>> jv.Exponential([1, 2]).sample(jax.random.key(0), 5).shape
             (5, 2)
         """
+        if positions is not None:
+            if shape != () or is_traced(offset) or offset != 0 or out_sharding is not None:
+                raise ValueError("positions cannot be given together with shape, offset or out_sharding.")
+            return sampling.sample_at(self, key, positions, dtype, scheme)
         return sampling.sample(
             self, key, shape, dtype, scheme=scheme, offset=offset, out_sharding=out_sharding
         )

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.compiled import entry_point
 from jaxvariates.jaxtools.dtypes import by_width, fail_unless, is_float, is_integer, is_subtype
 from jaxvariates.jaxtools.meshes import placement, with_automatic_axes
-from jaxvariates.jaxtools.nodes import Node, unchecked, with_precision
+from jaxvariates.jaxtools.nodes import Node, batch_placement, unchecked, with_precision
 from jaxvariates.jaxtools.tracing import is_symbolic, is_traced, numpy_promotion
 from jaxvariates.numerics.wide import Wide
 from jaxvariates.programs import marks
@@ -41,6 +41,16 @@ class Request(NamedTuple):
     extra: Callable | None = None
     # Whether a count that is too large for the dtype stops at its end, as in `jax.random`, and does not fail.
     saturates: bool = False
+    # If the offset is an array that names each row, the number of leading axes that it runs along.
+    position_axes: int | None = None
+
+    def block(self) -> Block:
+        """The whole sample."""
+        if self.position_axes is None:
+            return Block(self.shape, self.shape)
+        row = self.shape[self.position_axes :]
+        columns = jnp.arange(math.prod(row), dtype=jnp.uint32).reshape((1,) * self.position_axes + row)
+        return Block((1, *row), self.shape, flat_index=columns)
 
 
 # Inverting a law holds many arrays of the size of its batch. So a batch with fewer draws of each law than
@@ -144,6 +154,13 @@ def generate(dist: Law, key: Array, offset: Wide | None, request: Request) -> An
             return pieces.of_symbolic_shape(piece, dist, block.shape)
         return piece(dist, block) if is_symbolic(dist.event_shape) else pieces.in_halves(piece, dist, block)
 
+    if request.position_axes is not None:
+        return with_automatic_axes(
+            lambda dist, shared: draw_block(dist, shared[0], shared[1], request.block(), request),
+            dist,
+            (Stream.of(key), offset),
+            like=lambda: batch_placement(dist, (cast(Wide, offset).low, 0)),
+        )
     return sharding.by_blocks(make, dist, (Stream.of(key), offset), request.shape, request.sharding)
 
 
@@ -224,3 +241,25 @@ def sample(
         return x, result[1]
     x = failures.check_result(dist, x, "sample")
     return (x, failures.check_result(dist, result[1], "log_prob", x)) if extra else x
+
+
+def sample_at(dist: Law, key: Array, positions: Any, dtype: Any, scheme: str) -> Array:
+    """The rows at these positions of a longer sample."""
+    dist, key = adapted(dist, inherited=True), checks.check_key(key)
+    if scheme not in ("independent", "inversion"):
+        raise ValueError(f"With positions, scheme must be 'independent' or 'inversion', but got {scheme!r}.")
+    rows = checks.check_positions(positions)
+    batch, shape = dist.batch_shape or rows.low.shape, rows.low.shape
+    if len(batch) < len(shape) or any(n not in (1, m) for n, m in zip(batch, shape, strict=False)):
+        raise ValueError(
+            f"{dist._name}: the batch shape must be () or begin with the shape of positions, {shape}, but it "
+            f"is {batch}. Index the parameters with the same positions."
+        )
+    whole = shape + batch[len(shape) :]
+    request = Request(whole, output_dtype(dist, dtype), Design(scheme), position_axes=len(shape))
+    x = draw(
+        dist, key, Wide(*(word.reshape(shape + (1,) * (len(whole) - len(shape))) for word in rows)), request
+    )
+    if is_traced(positions):
+        x = fail_unless(positions >= 0, x, x.ndim - len(shape))
+    return failures.check_result(dist, x, "sample")

@@ -185,7 +185,7 @@ class LocationScale(Standardized):
 
 
 class Symmetric(Standardized):
-    """A subclass gives the formulas of |Z|. Solving for that keeps quantiles near loc precise."""
+    """A subclass gives the formulas of the magnitude of Z. That keeps quantiles near loc precise."""
 
     _greatest_magnitude = math.inf
 

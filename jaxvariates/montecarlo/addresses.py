@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.control import scan
 from jaxvariates.jaxtools.interpreter import called_program, scan_operands, walk, while_operands
 from jaxvariates.montecarlo.flow import Draw, Flow, has_draws
+from jaxvariates.montecarlo.foreign_draws import unseen_random_bits
 from jaxvariates.numerics.wide import Wide
 from jaxvariates.programs import primitives
 from jaxvariates.programs.function import Function
@@ -66,7 +66,8 @@ def _repeats_late(draw: Draw) -> bool:
     for value in sorted(made, key=lambda x: x.number):
         if changing.intersection(value.inputs) and value.scope.within("while"):
             is_scaled = value.op == "mul" and any(x.op == "known" for x in value.inputs)
-            is_regular = value.op in _ONE_TO_ONE or value.op.startswith("random_") or is_scaled
+            is_hash = value.op.startswith("random_") or (value.op == "library" and not _is_random(value))
+            is_regular = value.op in _ONE_TO_ONE or is_hash or is_scaled
             moves_keys = value.op in ("select_n", *primitives.LOOKUPS) and not jnp.issubdtype(
                 value.aval.dtype, jnp.signedinteger
             )
@@ -76,11 +77,18 @@ def _repeats_late(draw: Draw) -> bool:
     return any(_is_random(x) and x.scope.within("while") for x in made)
 
 
+def _neighbours(scored: list[Draw], flow: Flow) -> list[Draw]:
+    """The draws that could share randomness with these. JAX's samplers and ours never do."""
+    sources = {draw.site.is_foreign for draw in scored}
+    return [draw for draw in flow.draws if draw.value in flow.live and draw.site.is_foreign in sources]
+
+
 def why_key_is_doubted(draw: Draw, flow: Flow) -> str | None:
     if flow.inputs[-1] not in _behind(_sources(draw)):
         return "its key does not come from the program's argument"
-    others = (other for other in flow.draws if other.value in flow.live)
-    if doubted := next(filter(_repeats_late, others), None):
+    if draw.site.is_foreign and (unseen := unseen_random_bits(flow)):
+        return f"the jax.random sampler at {unseen.line} may share its key. Use jaxvariates.random"
+    if doubted := next(filter(_repeats_late, _neighbours([draw], flow)), None):
         return (
             f"the keys of the draw at {doubted.value.line} may repeat in the iterations of a while_loop. "
             "Split the key at each iteration, or fold in the number of the iteration"
@@ -90,9 +98,12 @@ def why_key_is_doubted(draw: Draw, flow: Flow) -> str | None:
 
 def plan_sharing(flow: Flow, scored: list[Draw]) -> Sharing | None:
     """None if there is nothing to check."""
-    live = [draw for draw in flow.draws if draw.value in flow.live]
+    live = _neighbours(scored, flow)
     if not scored or (
-        len(live) == 1 and not (live[0].site.batches or live[0].value.scope.within("scan", "while"))
+        len(live) == 1
+        and not (
+            live[0].site.batches or live[0].site.has_positions or live[0].value.scope.within("scan", "while")
+        )
     ):
         return None
     kinds: dict = {}
@@ -133,9 +144,9 @@ def _joined(parts: list[_Addresses]) -> _Addresses:
     )
 
 
-def _address(request: Any, law: Any, key: Array, offset: Any) -> Array:
-    first = offset if request and offset is not None else (np.uint32(0), np.uint32(0))
-    return jnp.stack([*Stream.of(key).key, *first])
+def _address(site: Site, law: Any, key: Array, offset: Any) -> Array:
+    first = offset if site.request and offset is not None else (np.uint32(0), np.uint32(0))
+    return jnp.stack(jnp.broadcast_arrays(*site.root(key).key, *first), axis=-1)
 
 
 class _Listing:
@@ -188,8 +199,9 @@ class _Listing:
             drawn = site.drawn(*operands) if self.varies else [jnp.zeros_like(x.aval) for x in step.outvars]
             if place not in self.numbers:
                 return drawn, _NONE, -1
-            words = site.mapped(partial(_address, site.request), *operands).reshape(-1, 4).T
-            rows = site.request.shape[0] if site.request and site.request.shape else 1
+            words = site.mapped(partial(_address, site), *operands).reshape(-1, 4).T
+            has_rows = site.request and site.request.shape and not site.has_positions
+            rows = site.request.shape[0] if has_rows else 1
             facts = np.tile([[rows], [self.numbers[place]]], words.shape[1])
             return drawn, _Addresses(words, facts, np.arange(words.shape[1])), -1
         if op == "cond":  # Only one branch is taken, so two branches may share a key.

@@ -18,7 +18,6 @@ from jaxvariates.core.schemes import Design
 from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import trailing
 from jaxvariates.jaxtools.compiled import compiled
-from jaxvariates.jaxtools.control import cond, traced_once
 from jaxvariates.jaxtools.dtypes import by_width, is_float, real_dtype
 from jaxvariates.jaxtools.tracing import is_staging, is_traced, numpy_promotion
 from jaxvariates.montecarlo.summary import RADIX, Summary, branching, merge, over_chunks, summarize
@@ -66,6 +65,7 @@ class Chunks:
     stride: Any
     whole: Any
     rest: Any
+    offset: Wide | None
     width: int = dataclasses.field(metadata={"static": True})
     replicates: int = dataclasses.field(metadata={"static": True})
     design: Design = dataclasses.field(metadata={"static": True})
@@ -73,7 +73,10 @@ class Chunks:
     def rows_of(self, index: Array) -> tuple[Wide, Array]:
         """The first row of a chunk, and which of its `width` rows count."""
         count = jnp.where(index < self.whole, self.stride, jnp.where(index == self.whole, self.rest, 0))
-        return wide.product(index, self.stride), jnp.arange(self.width, dtype=jnp.uint32) < count
+        first = wide.product(index, self.stride)
+        return first.plus(self.offset) if self.offset else first, jnp.arange(
+            self.width, dtype=jnp.uint32
+        ) < count
 
 
 def lay_out(owner: str, n: Any, scheme: str, row_size: int) -> Layout:
@@ -103,36 +106,28 @@ def even_chunk(rows: int, most: int) -> int:
     return 2 * -(-rows // (2 * -(-rows // most)))
 
 
-@partial(jax.jit, static_argnames=("summarize_chunk", "plan", "mesh", "slots"))
+@partial(jax.jit, static_argnames=("summarize_chunk", "plan", "mesh", "lengths"))
 @numpy_promotion
 def _run_step(
-    summarize_chunk: Callable, operands: Any, key: Array, step: tuple, plan: Any, mesh: Any, slots: int
+    summarize_chunk: Callable, operands: Any, key: Array, step: tuple, plan: Any, mesh: Any, lengths: tuple
 ) -> Summary:
     """Summaries with axes (devices, replicates).
 
-    The `step` has the chunks, the first to run, and how many of its slots each device fills, or None for all.
+    The `step` has the chunks, the first to run, and how many each device runs. That is None if they fill
+    the nested loops of these `lengths`.
     """
-    lengths = branching(slots)
 
     def share(operands: Any, root: Stream, step: tuple) -> Summary:
         chunks, first, count = step
         device = 0 if mesh is None else lax.axis_index(mesh.axis_names).astype(jnp.uint32)
         first += device * (math.prod(lengths) if count is None else count)
 
+        stop = None if count is None else jnp.minimum(first + count, chunks.whole + (chunks.rest > 0))
+
         def replicate(number: Array) -> Summary:
-            def run(index: Array) -> Summary:
-                return summarize_chunk(*operands, root.fold(number), index, chunks, plan)
-
-            def run_if_needed(index: Array) -> Summary:
-                own = traced_once(lambda: run(index))
-                return cond(
-                    index - first < count, own, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(own))
-                )
-
-            return (
-                over_chunks(run, first, lengths)
-                if count is None
-                else over_chunks(run_if_needed, first, [slots])
+            stream = root.fold(number)
+            return over_chunks(
+                lambda i: summarize_chunk(*operands, stream, i, chunks, plan), first, stop, lengths
             )
 
         return jax.tree.map(lambda x: x[None], lax.map(replicate, jnp.arange(chunks.replicates)))
@@ -189,22 +184,45 @@ def _with_bar(steps: int, label: str) -> Iterable[int]:
 
 
 def run_experiment(
-    chunk: Callable, operands: Any, key: Array, layout: Layout, plan: Any, mesh: Any, progress: str | None
+    chunk: Callable,
+    operands: Any,
+    key: Array,
+    layout: Layout,
+    plan: Any,
+    mesh: Any,
+    progress: str | None,
+    offset: Wide | None = None,
+    limit: Any = None,
 ) -> tuple[Any, Any, Summary]:
     """The mean, its standard error, and the summary of all rows. `progress` is the label of a bar.
 
     chunk(*operands, root, index, chunks, plan) summarises one chunk. It and `plan` are static.
+    The rows start at `offset`, and only the first `limit` chunks are run, which may be traced.
     """
     room, devices = None if is_staging() else layout.room, 1 if mesh is None else mesh.size
     design = Design(layout.scheme, layout.rows * (layout.scheme == "latin_hypercube"))
-    counts = map(np.uint32, (layout.chunk, *divmod(layout.rows, layout.chunk)))
-    chunks = Chunks(*counts, room or layout.chunk, layout.replicates, design)  # type: ignore[call-arg,arg-type]
+    whole: Any
+    rest: Any
+    whole, rest = map(np.uint32, divmod(layout.rows, layout.chunk))
+    if limit is not None:
+        whole, rest = jnp.minimum(whole, limit), jnp.where(limit > whole, rest, 0)
+    chunks = Chunks(
+        np.uint32(layout.chunk), whole, rest, offset, room or layout.chunk, layout.replicates, design
+    )
     each = -(-layout.chunks // (devices * (_PROGRESS_STEPS if progress else 1)))
     each = min(each, _CHUNKS_IN_A_STEP) if room else math.prod(branching(each))
     steps, parts = -(-layout.chunks // (devices * each)), []
     for number in _with_bar(steps, progress) if progress else range(steps):
-        step = chunks, np.uint32(number * devices * each), room and np.uint32(each)
-        parts.append(_run_step(chunk, operands, key, step, plan, mesh, _CHUNKS_IN_A_STEP if room else each))
+        step = (
+            chunks,
+            np.uint32(number * devices * each),
+            np.uint32(each) if room or limit is not None else None,
+        )
+        parts.append(
+            _run_step(
+                chunk, operands, key, step, plan, mesh, (_CHUNKS_IN_A_STEP,) if room else branching(each)
+            )
+        )
         if progress:
             jax.block_until_ready(parts[-1])
     return _conclude(_merge_steps(parts))

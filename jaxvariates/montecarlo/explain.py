@@ -8,7 +8,8 @@ import jax
 from jaxvariates.jaxtools.dtypes import is_float
 from jaxvariates.montecarlo.flow import Draw
 from jaxvariates.montecarlo.plan import Strategy, make_strategy
-from jaxvariates.montecarlo.simulate import refuse_shared_keys, traced_program
+from jaxvariates.montecarlo.runs import Runs, lay_out_runs, traced_program
+from jaxvariates.montecarlo.simulate_derivative import refuse_shared_keys
 
 _HEADINGS = "line", "draw", "estimator", "why"
 
@@ -34,6 +35,8 @@ def _reasons(draw: Draw, strategy: Strategy) -> Iterator[tuple[str, str]]:
             why = "the result is continuous in it"
         elif choice.how == "hidden choice":
             why = "its choice of a part gets the score, and the rest is pathwise"
+        elif choice.chain:
+            why = "a parameter moves a jump after it, so that parameter is moved into its law"
         elif draw.value.op == "count":
             why = "it is discrete"
         else:
@@ -42,7 +45,10 @@ def _reasons(draw: Draw, strategy: Strategy) -> Iterator[tuple[str, str]]:
                 if breaks
                 else "its law has no pathwise gradient"
             )
-        yield choice.how, why + f", for results {list(choice.reach)}" * (len(choices) > 1)
+        yield (
+            "coupled and score" if choice.is_coupled else choice.how,
+            why + f", for results {list(choice.reach)}" * (len(choices) > 1),
+        )
     if not choices:
         yield (
             "none",
@@ -87,7 +93,11 @@ def explain(program: Callable, *parameters: Any) -> str:
     refusals = list(strategy.refusals)
     try:
         if not refusals:
-            refuse_shared_keys(function, strategy, jax.random.key(0), runs=256)
+            refuse_shared_keys(
+                function,
+                strategy,
+                Runs("explain", jax.random.key(0), lay_out_runs("explain", function, 256), None),
+            )
     except NotImplementedError as error:
         refusals.append(str(error))
     rows = [

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from jaxvariates.jaxtools.interpreter import steps_within
 from jaxvariates.jaxtools.tracing import holds_if_known
 from jaxvariates.montecarlo.estimators import discrete_core
 from jaxvariates.programs.breaks import Analysis, Break, needed_signs
-from jaxvariates.programs.graph import Graph, Scope, Value, ancestors
+from jaxvariates.programs.graph import Graph, Place, Scope, Value, ancestors
 from jaxvariates.programs.marks import DRAW, Site
 from jaxvariates.programs.ranges import POSITIVE, Range
 
@@ -27,6 +28,16 @@ class Draw(NamedTuple):
     site: Site
     operands: list[Value]
     value: Value
+
+
+class Chain(NamedTuple):
+    """The steps that lead from a draw to the value that is scored for it, and how that is done.
+
+    Each link is the place of a step, and the number of the operand that holds the draw.
+    """
+
+    links: tuple[tuple[Place, int], ...]
+    how: str
 
 
 def has_draws(step: Any) -> bool:
@@ -56,6 +67,19 @@ class Flow(Graph):
     def __init__(self) -> None:
         super().__init__()
         self.draws: list[Draw] = []
+        self.chains: dict[Value, Chain] = {}
+        # The places of all the steps that compute each value.
+        self.places: dict[Value, list[Place]] = collections.defaultdict(list)
+
+    def moved_by(self, parameters: Iterable[Value], held: Iterable[Value] = ()) -> set[Value]:
+        return super().moved_by(parameters, [*held, *self.chains])
+
+    def redraw(self, draw: Draw, end: Value, operands: list[Value], chain: Chain) -> None:
+        """Make the end of a chain the draw, with the chain's other operands among its parameters."""
+        end.op, end.inputs = "draw" if end.is_real else "count", draw.operands + operands
+        end.scope, end.step, self.chains[end] = draw.value.scope, draw.value.step, chain
+        self.draws = [draw._replace(value=end) if x is draw else x for x in self.draws]
+        self.find_readers()
 
     def must_open(self, step: Any) -> bool:
         return has_draws(step)
@@ -70,7 +94,10 @@ class Flow(Graph):
 
     def apply(self, step: Any, operands: list[Value], scope: Scope) -> list[Value]:
         if step.primitive is not DRAW:
-            return super().apply(step, operands, scope)
+            results = super().apply(step, operands, scope)
+            for value in (x for x in results if x.op == step.primitive.name):
+                self.places[value].append(scope.place)
+            return results
         site, types = step.params["site"], [var.aval for var in step.outvars]
         value, drawn = self.add_draw(_Call(site), operands, types[0], scope, step)
         self.draws.append(Draw(site, operands, value))
@@ -110,8 +137,7 @@ def _refusal(owner: str, found: Break, cause: str) -> str:
 
 _MOVED_BY_A_PARAMETER = (
     "a parameter moves that jump directly, so no gradient would be unbiased. Put the parameter into the "
-    "distribution: Bernoulli(p).sample(key) for uniform(key) < p, or Normal(m).sample(key) > 0 for "
-    "m + normal(key) > 0"
+    "distribution, as in Bernoulli(p).sample(key) or Normal(m).sample(key) > 0"
 )
 
 

@@ -1,6 +1,7 @@
 """Choose how `simulate` differentiates each draw, now that it is known which parameters move."""
 
 import itertools
+import math
 from collections.abc import Collection, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,11 +14,16 @@ from jaxvariates.distributions.discrete.table import Table
 from jaxvariates.jaxtools.autodiff import NO_TANGENT
 from jaxvariates.jaxtools.interpreter import CALLS
 from jaxvariates.montecarlo.addresses import Sharing, plan_sharing, why_key_is_doubted
-from jaxvariates.montecarlo.estimators import smoothest_estimator
-from jaxvariates.montecarlo.flow import Draw, Flow, Jumps, find_jumps, group_leaves, has_draws
+from jaxvariates.montecarlo.chains import move_parameters_into_laws
+from jaxvariates.montecarlo.coupling import can_couple
+from jaxvariates.montecarlo.estimators import discrete_core, smoothest_estimator
+from jaxvariates.montecarlo.flow import Chain, Draw, Flow, Jumps, find_jumps, group_leaves, has_draws
 from jaxvariates.programs.graph import Place, Value, ancestors
 from jaxvariates.programs.program import Program
 from jaxvariates.programs.ranges import POSITIVE
+
+# One move among many draws says little, so "auto" leaves an array of more than this many to the score.
+_FEW_DRAWS = 64
 
 
 class Choice(NamedTuple):
@@ -27,6 +33,9 @@ class Choice(NamedTuple):
     moving: tuple[bool, ...]
     reach: tuple[int, ...]
     name: str
+    # Whether a move of it may be followed by a second run, in place of its score.
+    is_coupled: bool = False
+    chain: Chain | None = None
 
 
 # The draws that move, by their places in the program.
@@ -55,6 +64,17 @@ def _smoothest(draw: Draw, moving: list[bool]) -> str:
 
     jax.make_jaxpr(partial(draw.site.mapped, look))(*(x.aval for x in draw.operands))
     return found[0]
+
+
+def _can_couple(draw: Draw) -> bool:
+    found, request = [], draw.site.request
+
+    def look(law: Distribution, key: Any, rest: Any) -> None:
+        core = discrete_core(law)[0] if request else law
+        found.append(can_couple(core, math.prod(request.shape if request else rest.shape)))
+
+    jax.make_jaxpr(partial(draw.site.mapped, look))(*(x.aval for x in draw.operands))
+    return found[0] and not (request and request.extra)
 
 
 def _why_score_is_biased(draw: Draw, flow: Flow) -> str | None:
@@ -89,28 +109,35 @@ def _unseen_draws(flow: Flow, parameters: list[Value], moving: set[Value]) -> It
             )
 
 
-def _plan(flow: Flow, parameters: list[Value], at_jumps: Collection[Value], leaves: list[int]) -> Plan:
+def _plan(
+    flow: Flow, parameters: list[Value], at_jumps: Collection[Value], leaves: list[int], gradient: str
+) -> Plan:
     moving, plan = flow.moved_by(parameters, at_jumps), []
     behind = {i: ancestors([flow.outputs[i]]) for i in leaves}
     for draw in flow.draws:
         moves = [x in moving for x in draw.operands]
         reach = tuple(i for i, values in behind.items() if draw.value in values)
-        if reach and any(moves):
-            how = "score" if draw.value.op == "count" or draw.value in at_jumps else _smoothest(draw, moves)
-            plan.append((draw.value.scope.place, Choice(how, tuple(moves), reach, draw.site.name)))
+        if reach and moving.intersection(draw.value.inputs):
+            chain, is_count = flow.chains.get(draw.value), draw.value.op == "count"
+            how = "score" if is_count or chain or draw.value in at_jumps else _smoothest(draw, moves)
+            couples = gradient == "coupled" or (gradient == "auto" and draw.value.aval.size <= _FEW_DRAWS)
+            is_coupled = couples and (chain.how == "coin" if chain else is_count and _can_couple(draw))
+            choice = Choice(how, tuple(moves), reach, draw.site.name, is_coupled, chain)
+            plan.append((draw.value.scope.place, choice))
     return tuple(plan)
 
 
-def make_strategy(program: Program, is_parameter: tuple[bool, ...]) -> Strategy:
+def make_strategy(program: Program, is_parameter: tuple[bool, ...], gradient: str = "auto") -> Strategy:
     """`is_parameter` says which of the values that the program captures are differentiated."""
     flow = Flow()
     inputs = [*program.fixed_inputs(flow), flow.given(program.jaxpr.invars[-1].aval)]
     flow.trace(program.jaxpr, inputs)
     parameters = list(itertools.compress(inputs, is_parameter))
+    move_parameters_into_laws(flow, parameters)
     moving = flow.moved_by(parameters)
     jumps = find_jumps("simulate", flow, moving, dict.fromkeys(inputs[: len(is_parameter)], POSITIVE))
     groups = group_leaves(flow, jumps.scored).items()
-    plans = [(_plan(flow, parameters, at_jumps, leaves), leaves) for at_jumps, leaves in groups]
+    plans = [(_plan(flow, parameters, at_jumps, leaves, gradient), leaves) for at_jumps, leaves in groups]
 
     places = {place for plan, _ in plans for place, choice in plan if choice.how != "pathwise"}
     scored = [draw for draw in flow.draws if draw.value.scope.place in places]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvariates.jaxtools.arrays import trailing
-from jaxvariates.jaxtools.control import scan
+from jaxvariates.jaxtools.control import cond, scan, traced_once
 from jaxvariates.jaxtools.dtypes import tiny
 
 RADIX = 32
@@ -52,21 +52,33 @@ def merge(parts: Summary) -> Summary:
     return summarize(parts.mean, parts.size, parts.spread)
 
 
-def branching(count: int) -> list[int]:
+def branching(count: int) -> tuple[int, ...]:
     """The lengths of nested loops that cover `count` steps, none longer than the radix."""
     depth = max(1, math.ceil(math.log(count, RADIX) - 1e-9))
     lengths = []
     for left in range(depth, 0, -1):
         lengths.append(math.ceil(count ** (1 / left) - 1e-9))
         count = -(-count // lengths[-1])
-    return lengths
+    return tuple(lengths)
 
 
-def over_chunks(chunk: Callable[[Array], Summary], first: Array, lengths: list[int]) -> Summary:
-    """Merge chunk(first), chunk(first + 1), ... Reverse mode recomputes each chunk, and stores none."""
-    inner = math.prod(lengths[1:])
-    step = jax.checkpoint(
-        chunk if len(lengths) == 1 else lambda start: over_chunks(chunk, start, lengths[1:])
-    )
-    starts = first + inner * jnp.arange(lengths[0], dtype=jnp.uint32)
-    return merge(scan(lambda _, start: (None, step(start)), None, starts)[1])
+def over_chunks(
+    chunk: Callable[[Array], Summary], first: Array, stop: Array | None, lengths: tuple
+) -> Summary:
+    """Merge chunk(first), chunk(first + 1) and so on, skipping any from `stop` on.
+
+    Reverse mode recomputes each chunk, and stores none.
+    """
+
+    def step(start: Array) -> Summary:
+        run = traced_once(
+            lambda: over_chunks(chunk, start, stop, lengths[1:]) if lengths[1:] else chunk(start)
+        )
+        return (
+            run()
+            if stop is None
+            else cond(start < stop, run, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(run)))
+        )
+
+    starts = first + math.prod(lengths[1:]) * jnp.arange(lengths[0], dtype=jnp.uint32)
+    return merge(scan(lambda _, start: (None, jax.checkpoint(step)(start)), None, starts)[1])

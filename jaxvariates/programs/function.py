@@ -45,7 +45,8 @@ class Function(Unbatched):
     """A function of one point like `example`. Calling it maps over leading axes.
 
     Without `keep_offset`, added constants are dropped: in an unnormalised log-density they carry
-    no information, and a large one would round away the digits that do. If `marked`, so are its draws.
+    no information, and a large one would round away the digits that do.
+    With `marked`, its draws are marked, and that function of the program marks any others.
     If it is to be `averaged`, the densities in it refuse a derivative across an end of their support.
     """
 
@@ -55,19 +56,20 @@ class Function(Unbatched):
         role: str,
         example: Any,
         keep_offset: bool = True,
-        marked: bool = False,
+        marked: Callable | None = None,
         averaged: bool = False,
     ) -> None:
         if not callable(source):
             raise TypeError(f"{role} must be a function, but got {source!r}. Are the arguments swapped?")
         try:
-            with marks.marking(marked), marks.averaging(averaged), marks.is_analysed(True):
+            with marks.marking(bool(marked)), marks.averaging(averaged), marks.is_analysed(True):
                 traced = trace(source, example, keep_offset)
         except _CONCRETISATION_ERRORS as error:
             raise TypeError(
                 f"{role} cannot be traced by JAX. Write it with jax.numpy rather than NumPy, SciPy "
                 "or math, and with jnp.where rather than if."
             ) from error
+        traced = traced._replace(jaxpr=marked(traced.jaxpr)) if marked else traced
         self.program = Program(source, example, keep_offset, traced, is_in_a_law=not averaged)
         self.captured = tuple(x if isinstance(x, jax.Array) else np.asarray(x) for x in traced.arrays)
         self.constants = tuple(traced.numbers)

@@ -29,7 +29,7 @@ from jaxvariates.programs.declarations import STEPS_SCOPE, declarations, is_assu
 from jaxvariates.programs.fingerprint import fingerprint
 
 _WITH_RULES = "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"
-_RANDOM_BITS = "random_bits", "random_gamma", "threefry2x32", "rng_bit_generator"
+RANDOM_BITS = "random_bits", "random_gamma", "threefry2x32", "rng_bit_generator"
 # A message names the innermost line that is in none of these folders.
 _NOT_THE_USERS = tuple({str(Path(__file__).parents[1]), *map(sysconfig.get_path, ("purelib", "stdlib"))})
 
@@ -150,6 +150,11 @@ class Graph:
 
     def trace(self, program: Any, inputs: Sequence[Value]) -> None:
         self.inputs, self.outputs = list(inputs), self.open(program, inputs, Scope())
+        self.find_readers()
+
+    def find_readers(self) -> None:
+        """Call this again if a value's inputs have been changed."""
+        vars(self).pop("diffuse", None)
         self.live = ancestors(self.outputs)
         self.readers: dict[Value, list[Value]] = collections.defaultdict(list)
         for value in self.values:
@@ -172,7 +177,7 @@ class Graph:
     @functools.cached_property
     def diffuse(self) -> set[Value]:
         """The values that may have a density. Any other almost never lies just at a jump."""
-        from_keys = (x for x in self.values if x.op in ("draw", "mixed", *_RANDOM_BITS) or _may_draw(x))
+        from_keys = (x for x in self.values if x.op in ("draw", "mixed", *RANDOM_BITS) or _may_draw(x))
         return self.descendants(from_keys, lambda x: x.op != "count" and x.aval.dtype != bool)
 
     def open(self, program: Any, inputs: Sequence[Value], scope: Scope) -> list[Value]:

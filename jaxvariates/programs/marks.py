@@ -14,6 +14,7 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.autodiff import NO_TANGENT, has_tangent, push_forward
 from jaxvariates.jaxtools.tracing import numpy_promotion
 
@@ -42,15 +43,31 @@ class Site:
     batches: tuple[tuple[int | None, ...], ...] = ()
     # Whether the program itself has taken a derivative through it.
     is_differentiated: bool = False
+    # Whether `jax.random` makes it.
+    is_foreign: bool = False
+
+    @property
+    def has_positions(self) -> bool:
+        return bool(self.request) and self.request.position_axes is not None
+
+    def root(self, key: Array) -> Stream:
+        """A stream for the key. JAX's samplers get another, since their randomness is independent of ours."""
+        root = Stream.of(key)
+        return root.replace(key=(root.key[0], ~root.key[1])) if self.is_foreign else root
 
     def mapped(self, function: Callable, *operands: Any) -> Any:
-        """function(law, key, rest), under the same `vmap`s as the draw."""
+        """function(law, key, rest), under the same `vmap`s as the draw.
+
+        Any operands beyond the draw's own are batched as its results are, and are passed on too.
+        """
+        count = self.structure.num_leaves
 
         def one(*leaves: Any) -> Any:
-            return function(*jax.tree.unflatten(self.structure, leaves))
+            return function(*jax.tree.unflatten(self.structure, leaves[:count]), *leaves[count:])
 
+        axes = [(*own, *(0,) * (len(operands) - count)) for own in self.batches]
         with marking(False):
-            return numpy_promotion(functools.reduce(jax.vmap, self.batches, one))(*operands)
+            return numpy_promotion(functools.reduce(jax.vmap, axes, one))(*operands)
 
     def drawn(self, *operands: Any) -> list:
         return jax.tree.leaves(self.mapped(lambda *arguments: self.make(*arguments, self.request), *operands))
@@ -65,25 +82,29 @@ DRAW = core.Primitive("jaxvariates_draw")
 DRAW.multiple_results = True
 
 
-def marked(make: Callable, law: Any, key: Array, rest: Any, request: Any) -> list:
+def marked(make: Callable, law: Any, key: Array, rest: Any, request: Any, is_foreign: bool = False) -> list:
     """The leaves of make(law, key, rest, request), as one step."""
     operands, structure = jax.tree.flatten((law, key, rest))
     cause = law._limits.usual_failure or "its parameters were not allowed"
     failure = f"a draw from {law._name} failed, most likely because {cause}"
-    return DRAW.bind(*operands, site=Site(law._name, failure, structure, make, request))
+    return DRAW.bind(
+        *operands, site=Site(law._name, failure, structure, make, request, is_foreign=is_foreign)
+    )
 
 
 def _as_given(law: Any, key: Array, value: Array, request: None) -> Array:
     return value
 
 
-def as_draw_from(law: Callable[[], Any], key: Array, compute: Callable[[], Array]) -> Array:
+def as_draw_from(
+    law: Callable[[], Any], key: Array, compute: Callable[[], Array], is_foreign: bool = False
+) -> Array:
     """compute(), which makes a draw from law() out of the key, by a method of its own."""
     if not is_marking():
         return compute()
     with marking(False):
         value = compute()
-    return marked(_as_given, law(), key, value, None)[0]
+    return marked(_as_given, law(), key, value, None, is_foreign)[0]
 
 
 def _drawn(*operands: Any, site: Site) -> list:

@@ -42,6 +42,11 @@ x + y; x * jnp.tanh(y); jnp.maximum(x, y); jnp.where(x > y, x, y); jnp.hypot(x, 
 jnp.logaddexp(x, y); jnp.where(x > y, x - y, 0); jnp.sort(jnp.stack([x, y]))[0]; x > y; jnp.where(x > 0, y, 0)
 jnp.arctan2(x, y); jnp.where(x * y > 0, x, 0); jnp.tanh(x / y); jnp.argmin(jnp.stack([x, y]))
 """
+# The ways in which a textbook lets a parameter act on a draw, which stands at the @.
+MOVED = """
+@ + t + 0.1357; @ * (1.0357 + t); @ / (1.0357 + t); 0.6357 + t - @; (1.0357 + t) * jnp.exp(0.3 * @)
+jnp.exp(t + (0.3357 + t) * @); 1.0 * (@ < 0.4357 + t); 1.0 * (jnp.exp(0.5 * @) * (1 + t) > 1.2357 - t)
+"""
 V = np.array([-0.7, 0.2, 0.9], np.float32)
 with_rule = jax.custom_jvp(lambda x: jnp.round(x))
 with_rule.defjvp(lambda primals, tangents: (jnp.round(*primals), 0 * tangents[0]))
@@ -93,6 +98,7 @@ class Program(NamedTuple):
     laws: tuple[Law, ...]
     keys: str | None
     at: float
+    gradient: str = "auto"
 
     def function(self):
         def f(x, y, t):
@@ -112,7 +118,7 @@ class Program(NamedTuple):
             xs = [law.sample(keys[i]) for i, law in enumerate(laws)]
             return f(xs[0], xs[-1], t)
 
-        return jv.simulate(key, run, n).mean
+        return jv.simulate(key, run, n, gradient=self.gradient).mean
 
 
 def _entries(table):
@@ -129,7 +135,7 @@ def write(seed):
 
     def chain(name):
         """The odd number keeps a count from lying just on a kink, where the mean has no derivative."""
-        name = f"{name} + t + 0.1357" if rng.random() < 0.12 else name
+        name = pick(_entries(MOVED)).replace("@", name) if rng.random() < 0.3 else name
         for _ in range(rng.choice(3, p=[0.2, 0.55, 0.25])):
             name = applied(name)
         return name
@@ -141,7 +147,8 @@ def write(seed):
     laws = tuple(pick(LAWS if rng.random() < 0.97 else RARER_LAWS) for _ in range(count))
     if keys and KEYS[keys]:
         laws = laws[:1] * count
-    return Program(formula, laws, keys, float(np.float32(10 ** rng.uniform(-6, 3))))
+    at = float(np.float32(10 ** rng.uniform(-6, 3)))
+    return Program(formula, laws, keys, at, pick(["auto", "coupled", "score"]))
 
 
 @functools.cache

@@ -321,8 +321,9 @@ def cube_root(x):
 def test_newtons_iteration_can_be_assumed_continuous():
     exact = integrate.quad(lambda x: (1 + x * x) ** (1 / 3) * (x - 0.5) * stats.norm.pdf(x, 0.5), -9, 9)[0]
     program = lambda root: lambda key, m: root(m + jv.Normal().sample(key))
-    with pytest.raises(NotImplementedError, match="assume_continuous"):
-        slope_of(program(cube_root), 0.5, KEY)
+    assert "score" in jv.explain(program(cube_root), 0.5)
+    assert "score" not in jv.explain(program(jv.assume_continuous(cube_root)), 0.5)
+    assert_slope(program(cube_root), 0.5, exact, KEY)
     assert_slope(program(jv.assume_continuous(cube_root)), 0.5, exact, KEY)
     np.testing.assert_allclose(
         jax.grad(average(jv.assume_continuous(cube_root), jv.Normal))(0.5), exact, atol=0.005

@@ -205,9 +205,6 @@ def test_modes_agree_for_few_parameters_and_for_many(key):
 @pytest.mark.parametrize(
     "program, message",
     [
-        (lambda key, p: jv.random.uniform(key) < p, "Bernoulli"),
-        (lambda key, p: jax.random.uniform(key) < p, "Bernoulli"),
-        (lambda key, p: jnp.where(p + jv.random.normal(key) > 0, 1.0, 0.0), "Bernoulli"),
         (lambda key, p: jv.Uniform(0, p).sample(key) > 0.2, "Uniform.*support moves"),
         (lambda key, p: coin(key, p - 0.4), "Bernoulli.*support moves"),
         (lambda key, p: coin(key, p) * coin(key, p), "same key"),

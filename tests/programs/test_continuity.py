@@ -134,7 +134,7 @@ def test_the_table_names_each_line_and_operation():
         x = jv.Normal(p).sample(first)
         flips = jv.Bernoulli(p).sample(second)
         step = jnp.where(x > 1, 1.0, 0.0)
-        return step, x * flips.astype(float), jv.random.uniform(third) < p
+        return step, x * flips.astype(float), (u := jv.random.uniform(third)) * (u < p).astype(float)
 
     line = lambda n: f"test_continuity.py:{program.__code__.co_firstlineno + n}"
     rows = [" ".join(row.split()) for row in jv.explain(program, 0.4).splitlines()]
@@ -143,5 +143,5 @@ def test_the_table_names_each_line_and_operation():
         "for results [0]" in rows
     )
     assert f"{line(2)} Normal pathwise the result is continuous in it, for results [1]" in rows
-    assert f"{line(3)} Bernoulli score it is discrete" in rows
+    assert f"{line(3)} Bernoulli coupled and score it is discrete" in rows
     assert rows[-1].startswith("Refused.") and f"`<` at {line(5)}" in rows[-1]
