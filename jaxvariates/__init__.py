@@ -8,6 +8,7 @@ from jaxvariates.diagnostics.divergence import kl_divergence
 from jaxvariates.distributions.combinators.affine import Affine
 from jaxvariates.distributions.combinators.censored import Censored
 from jaxvariates.distributions.combinators.compound import Compound
+from jaxvariates.distributions.combinators.discretized import Discretized
 from jaxvariates.distributions.combinators.independent import Independent
 from jaxvariates.distributions.combinators.mixture.mixture import Mixture
 from jaxvariates.distributions.combinators.sum.sum import Sum
@@ -63,6 +64,7 @@ from jaxvariates.distributions.discrete.hypergeometric import Hypergeometric
 from jaxvariates.distributions.discrete.log_series import LogSeries
 from jaxvariates.distributions.discrete.negative_binomial import NegativeBinomial
 from jaxvariates.distributions.discrete.poisson import Poisson
+from jaxvariates.distributions.discrete.weight_tree import WeightTree
 from jaxvariates.distributions.discrete.zipf import Zipf
 from jaxvariates.distributions.multivariate.dirichlet import Dirichlet
 from jaxvariates.distributions.multivariate.gaussian_copula import GaussianCopula
@@ -78,6 +80,7 @@ from jaxvariates.distributions.multivariate.von_mises_fisher import VonMisesFish
 from jaxvariates.distributions.multivariate.wishart import Wishart
 from jaxvariates.distributions.processes.brownian_motion import BrownianMotion
 from jaxvariates.distributions.processes.poisson_process import PoissonProcess
+from jaxvariates.interop.unconstrain import unconstrain
 from jaxvariates.methods.alias import alias, alias_table
 from jaxvariates.methods.box_muller import box_muller
 from jaxvariates.methods.composition import composition
@@ -90,7 +93,9 @@ from jaxvariates.methods.polar import polar
 from jaxvariates.methods.ratio_of_uniforms import ratio_of_uniforms
 from jaxvariates.methods.rejection import rejection
 from jaxvariates.methods.resample import resample, resample_particles
-from jaxvariates.methods.sample_logits import sample_logits
+from jaxvariates.methods.sample_logits import filter_logits, sample_logits
+from jaxvariates.methods.stochastic_round import stochastic_round
+from jaxvariates.methods.verify_draft import verify_draft
 from jaxvariates.montecarlo.estimate import Estimate
 from jaxvariates.montecarlo.expectation import expectation
 from jaxvariates.montecarlo.explain import explain
@@ -114,6 +119,7 @@ __all__ = [
     "Compound",
     "Dirichlet",
     "DiscreteUniform",
+    "Discretized",
     "Distribution",
     "Empirical",
     "Erlang",
@@ -171,6 +177,7 @@ __all__ = [
     "VonMises",
     "VonMisesFisher",
     "Weibull",
+    "WeightTree",
     "Wishart",
     "Zipf",
     "alias",
@@ -186,6 +193,7 @@ __all__ = [
     "expectation",
     "explain",
     "extend",
+    "filter_logits",
     "find_log_bound",
     "from_cdf",
     "from_log_pdf",
@@ -206,7 +214,10 @@ __all__ = [
     "sample_logits",
     "simulate",
     "simulate_gradient",
+    "stochastic_round",
     "subkey",
+    "unconstrain",
+    "verify_draft",
 ]
 
 _pickles.register()

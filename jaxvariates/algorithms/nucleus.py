@@ -8,6 +8,7 @@ Holtzman, Buys, Du, Forbes and Choi, "The Curious Case of Neural Text Degenerati
 nucleus. Rejection with a pivot is from the FlashInfer project's "Sorting-Free GPU Kernels for LLM Sampling".
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from jaxvariates.engine.stream import Stream
 from jaxvariates.jaxtools.arrays import lookup, trailing
 from jaxvariates.jaxtools.control import anywhere, cond, where_needed, while_loop
 from jaxvariates.jaxtools.dtypes import tiny
+from jaxvariates.jaxtools.groups import devices_in_reach
 from jaxvariates.numerics import roots
 from jaxvariates.numerics.elementary import exp, log
 from jaxvariates.numerics.rounding import neighbour
@@ -70,6 +72,10 @@ def _by_selection(blocks: Array, maxima: Array, k: Array) -> Array:
 def top_k_floor(blocks: Array, maxima: Array, k: Array) -> Array:
     """A number that the k largest logits of each row reach, with any that tie, and no other."""
     select, floor = partial(_by_selection, blocks, maxima, k), jnp.full_like(maxima[..., 0], -jnp.inf)
+    if devices_in_reach() > 1:  # XLA would gather sharded logits for a selection, but a search only counts.
+        return where_needed(
+            k > 0, partial(_by_bisection, blocks, maxima, jnp.where(k > 0, k, 2**31 - 1)), floor, costly=True
+        )
     floor = where_needed((k > 0) & (k <= _SELECTED), select, floor, costly=True)
     many = jnp.where(k > _SELECTED, k, 2**31 - 1)
     return where_needed(k > _SELECTED, partial(_by_bisection, blocks, maxima, many), floor, costly=True)
@@ -100,23 +106,33 @@ class Softmax(NamedTuple):
         """Of each block."""
         return jnp.sum(exp(self.log_weights(self.blocks, floor)), axis=-1)
 
-    def few_masses(self, floor: Array, maxima: Array) -> Array:
-        """`masses`, for a floor that usually leaves few blocks. Only those are weighed."""
-        if maxima.shape[-1] <= 4 * _SELECTED:
-            return self.masses(floor)
+    def on_few(
+        self, function: Callable[["Softmax", Array | None], Array], floor: Array, maxima: Array
+    ) -> Array:
+        """function(self, None), for a floor that usually leaves few blocks.
 
-        def weigh_few() -> Array:
+        It is then given only the highest blocks, and their numbers.
+        """
+        if maxima.shape[-1] <= 4 * _SELECTED or devices_in_reach() > 1:
+            return function(self, None)
+
+        def on_highest() -> Array:
             index = lax.top_k(maxima, _SELECTED)[1]
-            own = self._replace(blocks=_rows(self.blocks, index)).masses(floor)
-            spread = jnp.vectorize(
-                lambda i, x: jnp.zeros(maxima.shape[-1], x.dtype).at[i].set(x), signature="(k),(k)->(m)"
-            )
-            return spread(index, own)
+            return function(self._replace(blocks=_rows(self.blocks, index)), index)
 
         # A maximum may pass over a NaN, but a sum does not.
         sums = jnp.sum(self.blocks.astype(maxima.dtype), axis=(-2, -1))
         left = jnp.sum(maxima >= trailing(floor), axis=-1)
-        return cond(anywhere(jnp.isnan(sums) | (left > _SELECTED)), lambda: self.masses(floor), weigh_few)
+        return cond(anywhere(jnp.isnan(sums) | (left > _SELECTED)), lambda: function(self, None), on_highest)
+
+    def few_masses(self, floor: Array, maxima: Array) -> Array:
+        def weigh(own: Softmax, index: Array | None) -> Array:
+            spread = jnp.vectorize(
+                lambda i, x: jnp.zeros(maxima.shape[-1], x.dtype).at[i].set(x), signature="(k),(k)->(m)"
+            )
+            return own.masses(floor) if index is None else spread(index, own.masses(floor))
+
+        return self.on_few(weigh, floor, maxima)
 
     def propose(self, stream: Stream, masses: Array, floor: Array) -> tuple[Array, Array]:
         """A token at or above the floor, and its logit."""
@@ -127,10 +143,13 @@ class Softmax(NamedTuple):
         return block * logits.shape[-1] + place, lookup(logits[..., 0, :], place).astype(self.top.dtype)
 
 
-def draw_token(stream: Stream, softmax: Softmax, floor: Array, masses: Array, allowed: Array | None) -> Array:
+def draw_token(
+    stream: Stream, softmax: Softmax, floor: Array, masses: Array, allowed: Array | None, weigh: Callable
+) -> Array:
     """A token at or above the floor, whose strictly likelier ones hold less than the `allowed` mass.
 
-    `masses` are those of the blocks above the floor. The pivot rises in every round, so the loop ends.
+    `masses` are those of the blocks above the floor, and weigh(pivot) gives those above a higher one.
+    The pivot rises in every round, so the loop ends.
     """
     token, logit = softmax.propose(stream.fold(0), masses, floor)
     if allowed is None:
@@ -139,7 +158,7 @@ def draw_token(stream: Stream, softmax: Softmax, floor: Array, masses: Array, al
     def test(state: tuple) -> tuple:
         number, token, logit, pending = state
         floor = neighbour(logit, 1)
-        masses = softmax.masses(floor)
+        masses = weigh(floor)
         likelier = jnp.sum(masses, axis=-1)
         pending &= (likelier >= allowed) & (likelier > 0)
         new = softmax.propose(stream.fold(number), masses, floor)

@@ -36,6 +36,14 @@ def check_key(key: Any) -> Array:
     return key
 
 
+def shape_of_keys(keys: Any) -> Shape:
+    """Of an array of keys, which is checked."""
+    is_legacy = getattr(keys, "dtype", None) == np.uint32
+    shape = getattr(keys, "shape", ())[: -1 if is_legacy else None]
+    check_key(jax.ShapeDtypeStruct(keys.shape[len(shape) :], keys.dtype) if shape else keys)
+    return shape
+
+
 def consumed(key: Array) -> Array:
     """Under `jax.debug_key_reuse`, mark the key as used, which reading its data does not, and give a copy."""
     if not flag("jax_debug_key_reuse") or key.dtype == np.uint32:

@@ -27,6 +27,23 @@ class Constraint:
     finite_stand_in: bool = False
     excluded_end: bool = False
 
+    def interval(self) -> tuple[float, float]:
+        """The least and greatest float32 that is allowed, or infinities. Those must form one interval."""
+
+        def holds(x: float) -> bool:
+            return bool(np.all(self.holds(np.float32(x))))  # type: ignore[arg-type]
+
+        inside = next(x for x in (self.safe, 1, 0.5, 0, 2, -1) if not callable(x) and holds(x))
+
+        def end(good: float, bad: float) -> float:
+            if holds(bad):
+                return math.copysign(math.inf, bad)
+            while (middle := float(np.float32(0.5 * (good + bad)))) not in (good, bad):
+                good, bad = (middle, bad) if holds(middle) else (good, middle)
+            return good
+
+        return end(float(inside), -(2.0**127)), end(float(inside), 2.0**127)
+
     def but(self, **changes: Any) -> "Constraint":
         return dataclasses.replace(self, **changes)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxvariates.core import evaluation, safe, sampling
+from jaxvariates.core import evaluation, modes, safe, sampling
 from jaxvariates.core.averages import moments_by_quadrature
 from jaxvariates.core.checks import check_dtype
 from jaxvariates.core.continuity import guarded_sampler
@@ -22,7 +22,7 @@ from jaxvariates.core.protocol import Law, overrides
 from jaxvariates.core.quantiles import differentiable_quantile
 from jaxvariates.core.support_ends import beyond_own_ends
 from jaxvariates.jaxtools.arrays import Nested, ShapeLike, ShardingLike
-from jaxvariates.jaxtools.nodes import index_batch, leaf_fields
+from jaxvariates.jaxtools.nodes import index_batch, leaf_fields, reshape_batch
 from jaxvariates.jaxtools.tracing import is_traced
 from jaxvariates.numerics.tail_probability import TailProbability
 
@@ -274,6 +274,37 @@ class Distribution(Law):
         """
         return entropy(self)
 
+    def mode(self) -> Array:
+        """The value at which `log_prob` is greatest. It is an error if the law has none, as the uniform has.
+
+        If counts tie, it is one of them. With no formula, a scalar law's mode is found by a search.
+
+        Returns:
+            An array of shape `batch_shape + event_shape`.
+
+        Example:
+            >>> import jaxvariates as jv
+            >>> jv.Gamma([0.5, 3]).mode().tolist()
+            [0.0, 2.0]
+        """
+        return modes.mode(self)
+
+    def reshape(self, batch_shape: ShapeLike) -> Self:
+        """The same distributions in a batch of another shape.
+
+        Args:
+            batch_shape: The new shape. One length may be -1, as for an array.
+
+        Returns:
+            A distribution of the same class.
+
+        Example:
+            >>> import jaxvariates as jv
+            >>> jv.Normal([[0], [1]], [1, 2, 3]).reshape(-1).batch_shape
+            (6,)
+        """
+        return reshape_batch(self, batch_shape)
+
     def __getitem__(self, index: Any) -> Self:
         """The distributions at some places of the batch, indexed as an array of shape `batch_shape` is."""
         return index_batch(self, index)
@@ -304,6 +335,9 @@ class Distribution(Law):
 
     def _entropy(self) -> Array:
         return by_quadrature(self)
+
+    def _most_likely(self) -> Array:
+        return modes.mode_by_search(self)
 
     def _from_uniforms(self, u: TailProbability) -> Array:
         if self.event_shape:

@@ -37,5 +37,5 @@ def moved(law: Any, origin: Array) -> Any:
     def move(x: Any) -> Any:
         return moved(x, origin) if isinstance(x, Law) else x - origin
 
-    fields = {name: getattr(law, name) for name in names}
+    fields = {name: vars(law)[name] for name in names}
     return with_fields(law, **jax.tree.map(move, fields, is_leaf=lambda x: isinstance(x, Law)))

@@ -127,6 +127,10 @@ class Law(Node):
         """The entropy. By default it is found by quadrature."""
         raise NotImplementedError
 
+    def _most_likely(self) -> Array:
+        """Where `_log_prob` is greatest, or NaN if nowhere. By default a scalar law's is searched for."""
+        raise NotImplementedError
+
     def _evaluate(self, formula: Callable, *arguments: Any) -> Any:
         """Run formula(self, *arguments), with whatever batching or derivative rule the formulas need."""
         return formula(self, *arguments)

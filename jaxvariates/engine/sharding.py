@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jaxvariates.engine.block import Block
 from jaxvariates.jaxtools.arrays import Shape
-from jaxvariates.jaxtools.meshes import explicit_mesh, with_automatic_axes
-from jaxvariates.jaxtools.nodes import Node, batch_placement, map_leaves
+from jaxvariates.jaxtools.meshes import Placement, explicit_mesh, with_automatic_axes
+from jaxvariates.jaxtools.nodes import Node, batch_placement, event_ranks, map_leaves
 from jaxvariates.numerics import wide
 from jaxvariates.numerics.wide import Wide
 
@@ -38,9 +40,18 @@ def check_sharding(sharding: Any) -> NamedSharding | None:
 
 def implied_sharding(node: Node, rank: int) -> NamedSharding | None:
     """The sharding that explicitly sharded parameters give to a sample with `rank` axes."""
-    mesh = explicit_mesh(node)
+    mesh, leaves = explicit_mesh(node), zip(jax.tree.leaves(node), event_ranks(node), strict=True)
+    if mesh is not None and any(
+        any(tuple(jax.typeof(x).sharding.spec)[np.ndim(x) - rank :]) for x, rank in leaves
+    ):
+        return None  # A block would have to gather the vectors that it holds.
     spec = [] if mesh is None else [names for _, names in batch_placement(node)]
     return NamedSharding(mesh, PartitionSpec(*(None,) * (rank - len(spec)), *spec)) if any(spec) else None
+
+
+def _placed_like(node: Node, shape: Shape) -> Placement:
+    own = [names for _, names in batch_placement(node)]
+    return list(zip(shape, [None] * (len(shape) - len(own)) + own, strict=True))
 
 
 def place(x: Array, mesh: Any, spec: PartitionSpec) -> Array:
@@ -58,7 +69,12 @@ def by_blocks(
     """make(node's share, shared, block) on each device; the results' leading axes are `shape`."""
     sharding = sharding or implied_sharding(node, len(shape))
     if sharding is None:
-        return with_automatic_axes(lambda node, shared: make(node, shared, Block(shape, shape)), node, shared)
+        return with_automatic_axes(
+            lambda node, shared: make(node, shared, Block(shape, shape)),
+            node,
+            shared,
+            like=partial(_placed_like, node, shape),
+        )
     mesh = sharding.mesh
     spec = (tuple(sharding.spec) + (None,) * len(shape))[: len(shape)]
     names = [() if entry is None else entry if isinstance(entry, tuple) else (entry,) for entry in spec]

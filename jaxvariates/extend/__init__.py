@@ -6,6 +6,7 @@ from jaxvariates.core.conversion import as_array, checked, common_real
 from jaxvariates.core.derivatives import first_order_only, refuse_derivative
 from jaxvariates.core.kind import ATOMS, CONTINUOUS, COUNTS, Traits
 from jaxvariates.core.parameters import check_parameters, declared_parameters
+from jaxvariates.core.protocol import lacks
 from jaxvariates.core.quantiles import implicit_gradient
 from jaxvariates.engine.stream import Stream
 from jaxvariates.extend.divergences import divergence, register_kl
@@ -48,6 +49,7 @@ __all__ = [
     "first_order_only",
     "implicit_gradient",
     "is_zero",
+    "lacks",
     "refuse_derivative",
     "register_kl",
     "retry",

@@ -78,7 +78,7 @@ class WithLimits(Distribution):
         fields: dict[str, Array] = {}
         for edge in self._edges():
             for name, value in (edge.stand_in or {}).items():
-                own = fields.get(name, getattr(self.law, name))
+                own = fields.get(name, vars(self.law)[name])
                 fields[name] = jnp.where(edge.reached, np.array(value, own.dtype), own)
         return with_fields(self.law, **fields)
 
@@ -169,6 +169,9 @@ class WithLimits(Distribution):
     def _landmarks(self, points_of: Callable) -> list[Array]:
         points = points_of(self._regular())
         return [self._on_edges(lambda point: point, points)]
+
+    def _most_likely(self) -> Array:
+        return self._on_edges(lambda point: point, self._regular()._most_likely())
 
 
 @tightened.register

@@ -169,6 +169,12 @@ class Standardized(Family):
     def _entropy(self) -> Array:
         return self._standard_entropy() + log(jnp.asarray(self.scale, self._real))
 
+    def _standard_mode(self) -> Real:
+        return 0.0
+
+    def _most_likely(self) -> Array:
+        return self.loc + self.scale * self._standard_mode()
+
 
 class LocationScale(Standardized):
     _constraints = {"loc": real, "scale": positive_or_zero}

@@ -10,7 +10,9 @@ from numpyro import distributions
 
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.protocol import lacks
+from jaxvariates.diagnostics.divergence import kl_divergence
 from jaxvariates.distributions.discrete.categorical import Categorical
+from jaxvariates.interop.numpyro_sources import CONVERTED, from_numpyro
 from jaxvariates.interop.numpyro_supports import support_of
 from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.tracing import concrete, numpy_promotion
@@ -75,3 +77,20 @@ class Site(distributions.Distribution):
     @property
     def variance(self) -> Array:
         return self.law.variance()
+
+    @property
+    def mode(self) -> Array:
+        return self.law.mode()
+
+    def entropy(self) -> Array:
+        return self.law.entropy()
+
+
+def _divergence(p: Any, q: Any) -> Array:
+    return kl_divergence(from_numpyro(p), from_numpyro(q))
+
+
+# NumPyro's own rules unwrap an expanded, masked or independent site, so only plain families are named here.
+_families = tuple(getattr(distributions, name) for name in CONVERTED)
+for _pair in (Site, Site), (Site, _families), (_families, Site):
+    distributions.kl.kl_divergence.register(*_pair)(_divergence)

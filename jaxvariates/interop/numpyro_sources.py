@@ -56,7 +56,7 @@ def _normal_vector(d: Any) -> Distribution:
     return MultivariateNormal.from_factor(loc, d.scale_tril)
 
 
-_BY_NAME: dict[str, Callable[[Any], Distribution]] = {
+CONVERTED: dict[str, Callable[[Any], Distribution]] = {
     "Normal": lambda d: Normal(d.loc, d.scale),
     "HalfNormal": lambda d: HalfNormal(d.scale),
     "LogNormal": lambda d: LogNormal(d.loc, d.scale),
@@ -215,9 +215,9 @@ class FromNumPyro(Distribution):
         return reconciled(masked_log(cdf), masked_log(1 - cdf))
 
     def _moments(self) -> Pair:
-        if self.family not in _BY_NAME:  # A stored law may be of a family that is now converted.
+        if self.family not in CONVERTED:  # A stored law may be of a family that is now converted.
             return super()._moments()
-        law = _BY_NAME[self.family](self._source())
+        law = CONVERTED[self.family](self._source())
         rows = (jnp.reshape(x, (-1, *self._event)) for x in (law.mean(), law.variance()))
         mean, variance = (x[self._element % len(x)] for x in rows)
         return mean, variance
@@ -253,6 +253,6 @@ def from_numpyro(d: Any) -> Distribution:
         raise TypeError(f"from_numpyro needs a NumPyro distribution, but got {d!r}.")
     if isinstance(getattr(d, "law", None), Distribution):
         return d.law
-    if type(d).__module__.startswith("numpyro") and type(d).__name__ in _BY_NAME:
-        return _BY_NAME[type(d).__name__](d)
+    if type(d).__module__.startswith("numpyro") and type(d).__name__ in CONVERTED:
+        return CONVERTED[type(d).__name__](d)
     return FromNumPyro(d)

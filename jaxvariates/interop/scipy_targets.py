@@ -80,7 +80,7 @@ _VECTORS: dict[str, Callable[..., tuple]] = {
 
 
 def _attribute(d: Distribution, name: str) -> Any:
-    value = getattr(d, name)
+    value = vars(d)[name] if name in vars(d) else getattr(d, name)
     if isinstance(value, str):
         return value
     value = np.asarray(value)

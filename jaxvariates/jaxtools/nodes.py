@@ -182,8 +182,8 @@ def aligned(node: NodeT) -> NodeT:
     return _map_fields(node, pad)
 
 
-def _with_new_records(node: NodeT) -> NodeT:
-    return node if isinstance(node, Unbatched) else record_ranks(map_children(node, _with_new_records))
+def with_new_records(node: NodeT) -> NodeT:
+    return node if isinstance(node, Unbatched) else record_ranks(map_children(node, with_new_records))
 
 
 def leaf_fields(node: Node) -> dict[str, Any]:
@@ -296,16 +296,29 @@ def index_batch(node: NodeT, index: Any) -> NodeT:
     index = tuple(np.asarray(i) if isinstance(i, list) else i for i in index)
     known = tuple(np.zeros(i.shape, i.dtype) if is_traced(i) else i for i in index)
     shape = np.broadcast_to(False, batch)[jax.device_get(known)].shape
+    mode = "fill" if is_traced(index) else None
+    return _rebatched(node, shape, lambda x, rank: x.at[index + (slice(None),) * rank].get(mode=mode))
 
-    def select(leaf: Array, rank: int) -> Array:
+
+def reshape_batch(node: NodeT, shape: Any) -> NodeT:
+    shape = np.broadcast_to(False, node.batch_shape).reshape(shape).shape
+    return _rebatched(aligned(node), shape, lambda x, rank: x.reshape(shape + x.shape[x.ndim - rank :]))
+
+
+def _rebatched(node: NodeT, shape: Shape, change: Callable[[Array, int], Array]) -> NodeT:
+    """change(a leaf with all the batch's axes, its event rank) gives one with the new `shape`."""
+    batch = node.batch_shape
+
+    def changed(leaf: Array, rank: int) -> Array:
         if batch and np.ndim(leaf) == rank:
             return leaf
-        whole = jnp.broadcast_to(leaf, batch + np.shape(leaf)[np.ndim(leaf) - rank :])
-        return whole.at[index + (slice(None),) * rank].get(mode="fill" if is_traced(index) else None)
+        return change(jnp.broadcast_to(leaf, batch + np.shape(leaf)[np.ndim(leaf) - rank :]), rank)
 
-    if _batch_shape(node) != batch or (selected := map_leaves(node, select)).batch_shape != shape:
-        raise TypeError(f"{type(node).__name__} has axes of its own, so it must define __getitem__.")
-    return _with_new_records(selected)
+    if _batch_shape(node) != batch or (new := map_leaves(node, changed)).batch_shape != shape:
+        raise TypeError(
+            f"{type(node).__name__} has axes of its own, so it must define __getitem__ and reshape."
+        )
+    return with_new_records(new)
 
 
 def over_batch(

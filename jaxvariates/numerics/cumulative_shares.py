@@ -4,12 +4,16 @@ Integer sums are exact and associative, so 10^7 float32 weights keep their propo
 weight is never drawn, and tables built on different devices agree to a few units.
 """
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxvariates.jaxtools.control import where_needed
 from jaxvariates.jaxtools.dtypes import by_width, huge, tiny
+from jaxvariates.jaxtools.groups import devices_in_reach
+from jaxvariates.jaxtools.tracing import is_symbolic
 from jaxvariates.jaxtools.xla.fusion import keep_fused
 from jaxvariates.numerics import wide
 from jaxvariates.numerics.wide import Wide
@@ -49,11 +53,24 @@ def in_units(weights: Array) -> tuple[Array, Array]:
     return jnp.where(valid, keep_fused(weights * shrink) * scale, 2.0**34), valid[..., 0]
 
 
+def _running_sums(x: Wide) -> tuple[Wide, Wide]:
+    """And their total. Each stretch that may lie on a device of its own is summed apart."""
+    shape = x.low.shape
+    count = 1 if is_symbolic(shape) else math.gcd(shape[-1], devices_in_reach())
+    if count == 1:
+        sums = x.cumsum()
+        return sums, Wide(*(word[..., -1:] for word in sums))
+    within = Wide(*(word.reshape((*shape[:-1], count, -1)) for word in x)).cumsum()
+    totals = Wide(*(word[..., -1] for word in within))
+    ends = totals.cumsum()
+    sums = within.plus(Wide(*(word[..., None] for word in ends.minus(totals))))
+    return Wide(*(word.reshape(shape) for word in sums)), Wide(*(word[..., -1:] for word in ends))
+
+
 def cumulative_shares(weights: Array) -> tuple[Wide, Array]:
     """The running sums of the weights as shares of 2^63, and whether each row of them was valid."""
     units, valid = in_units(weights)
-    sums = wide.from_float(units).cumsum()
-    total = Wide(*(word[..., -1:] for word in sums))
+    sums, total = _running_sums(wide.from_float(units))
     quarter = sums.times_fraction(_stretch_to_fill(total))
     half = quarter.plus(quarter)
     return half.plus(half).where(sums.below(total), wide.constant(2**63)), valid

@@ -1,5 +1,7 @@
 """Run by test_devices.py on four simulated devices: a row of the catalogue, sharded in each way."""
 
+import contextlib
+import math
 import re
 import sys
 
@@ -193,6 +195,39 @@ def pipelines():
         with jax.set_mesh(mesh := mesh_of(AxisType.Explicit)):
             assert_close(jax.jit(function)(by_rows(x, mesh)), expected)
             jax.jit(in_shard_map(lambda x, f=function: jax.tree.leaves(f(x))[0])).trace(by_rows(x, mesh))
+
+
+def decoding(kind, axis):
+    """Devices exchange no array that grows with the vocabulary, along whichever axis it is split."""
+    key, keys = jax.random.key(1), jax.random.split(jax.random.key(1), 8)
+    logits = (3 * np.random.default_rng(0).standard_normal((8, 2**17))).astype(jnp.bfloat16)
+    mesh, spec = mesh_of(AxisType[kind]), P("x", None) if axis == "batch" else P(None, "x")
+    sharded, chosen = jax.device_put(logits, NamedSharding(mesh, spec)), np.arange(8) * 9000
+
+    def verified(x):
+        target = jnp.stack([x, x], axis=1)
+        return jv.verify_draft(key, chosen[:, None], 0.5 * x[:, None], target)
+
+    functions = {
+        "plain": lambda x: jv.sample_logits(key, x),
+        "filtered": lambda x: jv.sample_logits(key, x, top_k=50, top_p=0.9, min_p=0.01),
+        "own keys": lambda x: jv.sample_logits(keys, x, top_k=50, top_p=0.9),
+        "filter_logits": lambda x: jnp.exp(jv.filter_logits(x, top_k=50, top_p=0.9)),
+        "verify_draft": verified,
+        "sample": lambda x: jv.Categorical.from_logits(x).sample(key),
+        "log_prob": lambda x: jv.Categorical.from_logits(x).log_prob(chosen),
+        "entropy": lambda x: jv.Categorical.from_logits(x).entropy(),
+        "mode": lambda x: jv.Categorical.from_logits(x).mode(),
+        "probs": lambda x: jv.Categorical.from_logits(x).probs,
+        "stochastic_round": lambda x: jv.stochastic_round(key, x, np.int8),
+    }
+    for name, function in functions.items():
+        expected = jax.jit(function)(logits)
+        with jax.set_mesh(mesh) if kind == "Explicit" else contextlib.nullcontext():
+            compiled = jax.jit(function).lower(sharded).compile()
+            assert_close(compiled(sharded), expected)
+        shapes = re.findall(r"\[([\d,]+)\]", " ".join(moved_arrays(compiled)))
+        assert all(math.prod(map(int, shape.split(","))) <= 8 * 128 for shape in shapes), (name, shapes)
 
 
 def batches_in_chunks():

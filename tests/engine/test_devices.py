@@ -64,6 +64,11 @@ def test_on_eight_simulated_devices(check):
         heavy(["batches_in_chunks"], id="chunks"),
         slow(["a_truncation_at_many_points"], id="truncation"),
         slow(["pipelines"], id="pipelines"),
+        heavy(["decoding Auto vocabulary"], id="decoding"),
+        *(
+            slow([f"decoding {how}"], id=f"decoding-{how}")
+            for how in ("Auto batch", "Explicit batch", "Explicit vocabulary")
+        ),
         slow(["a_simulation"], id="simulation"),
         slow(["a_density_that_closes_over_sharded_data"], id="closure"),
         *(slow([f"explicit_axes {name} all"], id=f"explicit-{name}") for name in CASES if name not in SUMMED),

@@ -252,3 +252,17 @@ def test_numpyros_conventions():
     assert not any(to_numpyro(law).has_enumerate_support for law in (jv.Poisson(2), jv.Uniform()))
     mixture = jv.Mixture([1, 2], [jv.Dirichlet([1, 2, 3]), jv.Dirichlet([3, 1, 1])])
     assert to_numpyro(mixture).support is nd.constraints.simplex
+
+
+def test_a_site_has_our_entropy_and_divergence():
+    site, prior = to_numpyro(jv.Gamma(3.0, 2.0)), nd.Gamma(2.0, 1.0)
+    expected = nd.kl_divergence(nd.Gamma(3.0, 2.0), prior)
+    np.testing.assert_allclose(site.entropy(), stats.gamma(3, scale=0.5).entropy(), rtol=1e-5)
+    for p, q in (
+        (site, prior),
+        (site, to_numpyro(jv.Gamma(2.0))),
+        (nd.Gamma(3.0, 2.0), to_numpyro(jv.Gamma(2.0))),
+    ):
+        np.testing.assert_allclose(nd.kl_divergence(p, q), expected, rtol=1e-5)
+    both = (d.expand([4]).to_event(1) for d in (site, prior))
+    np.testing.assert_allclose(nd.kl_divergence(*both), 4 * expected, rtol=1e-5)

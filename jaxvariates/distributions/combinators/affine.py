@@ -156,6 +156,9 @@ class Affine(Mapped, Collapsible):
         )
         return entropy_of(base) - share * stretch
 
+    def _most_likely(self) -> Array:
+        return self._forward(convert(jnp.asarray(self.base._most_likely()), self.base._dtype))
+
 
 @shifted.register
 def _(law: Distribution, shift: Array) -> Affine:

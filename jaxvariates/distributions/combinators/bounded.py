@@ -20,7 +20,7 @@ class Bounded(Distribution):
     base: Distribution
     low: Array
     high: Array
-    _locations = "base", "low", "high"
+    _locations: tuple[str, ...] = "base", "low", "high"
 
     def _bound(self, base: Distribution, low: Any, high: Any, whole: bool) -> None:
         if check_distribution(base, self._name, "d").event_shape:

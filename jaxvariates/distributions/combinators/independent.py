@@ -90,6 +90,9 @@ class Independent(Distribution):
 
         return self.base._from_uniforms(jax.tree.map(arranged, u))
 
+    def _most_likely(self) -> Array:
+        return self.base._most_likely()
+
 
 @register_kl(Independent, Independent)
 def _divergence(p: Independent, q: Independent) -> Array:

@@ -24,7 +24,7 @@ from jaxvariates.extend import (
     with_closed_slopes,
 )
 from jaxvariates.jaxtools.arrays import Pair
-from jaxvariates.jaxtools.dtypes import tiny
+from jaxvariates.jaxtools.dtypes import fail_unless, tiny
 from jaxvariates.numerics.elementary import divide, exp, log, log1p, scaled_log
 from jaxvariates.numerics.gamma_information import dirichlet_divergence, dirichlet_entropy
 from jaxvariates.numerics.incomplete import BetaPoint, beta_tails, log_beta_kernel
@@ -125,6 +125,11 @@ class Beta(Family):
 
     def _entropy(self) -> Array:
         return dirichlet_entropy(self._concentrations())
+
+    def _most_likely(self) -> Array:
+        a, b = self.a - 1, self.b - 1
+        is_inner, has_one = (a > 0) & (b > 0), (a != b) & ((a >= 0) | (b >= 0))
+        return fail_unless(is_inner | has_one, jnp.where(is_inner, a / jnp.where(is_inner, a + b, 1), a > b))
 
 
 @register_kl(Beta, Beta)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -54,3 +55,6 @@ class Exponential(Family):
 
     def _entropy(self) -> Array:
         return 1 - log(self.rate)
+
+    def _most_likely(self) -> Array:
+        return jnp.zeros_like(self.rate)

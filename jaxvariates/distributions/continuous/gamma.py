@@ -95,6 +95,10 @@ class GammaLike(PositiveFamily):
         a, rate = self._shape_and_rate()
         return gamma_entropy(a) - log(rate)
 
+    def _most_likely(self) -> Array:
+        a, rate = self._shape_and_rate()
+        return jnp.maximum(a - 1, 0) / rate
+
 
 class Gamma(GammaLike):
     """The gamma distribution, with density proportional to `x^(concentration - 1) exp(-rate x)` on x > 0.

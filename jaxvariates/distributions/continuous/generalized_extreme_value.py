@@ -84,3 +84,7 @@ class GeneralizedExtremeValue(Extreme):
     def _draw_with_log_prob(self, stream: Stream) -> tuple[Array, Array]:
         h = -log(-stream.uniform(self._real).log_p)
         return self.loc + self.scale * self._bent(h), self._log_prob_at(h) - log(self.scale)
+
+    def _standard_mode(self) -> Real:
+        c = self.concentration
+        return jnp.where(c > -1, self._bent(-log1p(jnp.where(c > -1, c, 0))), -1 / jnp.minimum(c, -1))

@@ -8,6 +8,7 @@ from jax import Array
 from jaxvariates.distributions.continuous.extremes import Extreme
 from jaxvariates.extend import Stream, TailProbability
 from jaxvariates.jaxtools.arrays import Pair, Real
+from jaxvariates.jaxtools.dtypes import fail_unless
 from jaxvariates.numerics.elementary import log, scaled_log
 from jaxvariates.numerics.tail_probability import Tails, both_tails
 
@@ -53,3 +54,7 @@ class GeneralizedPareto(Extreme):
     def _draw_with_log_prob(self, stream: Stream) -> tuple[Array, Array]:
         u = stream.uniform(self._real)
         return self._from_uniforms(u), (1 + self.concentration) * u.log_q - log(self.scale)
+
+    def _standard_mode(self) -> Real:
+        c = self.concentration
+        return fail_unless(c != -1, jnp.where(c > -1, 0, -1 / jnp.minimum(c, -1)))

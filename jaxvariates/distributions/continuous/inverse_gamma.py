@@ -74,6 +74,9 @@ class InverseGamma(PositiveFamily):
     def _entropy(self) -> Array:
         return gamma_entropy(self.concentration) - 2 * mean_log_gamma(self.concentration) + log(self.scale)
 
+    def _most_likely(self) -> Array:
+        return self.scale / (self.concentration + 1)
+
 
 @register_kl(InverseGamma, InverseGamma)
 def _divergence(p: InverseGamma, q: InverseGamma) -> Array:

@@ -70,6 +70,9 @@ class LogGamma(Family):
     def _entropy(self) -> Array:
         return gamma_rest(self.concentration) - self.concentration * gamma_rest_slope(self.concentration)
 
+    def _most_likely(self) -> Array:
+        return log(self.concentration) - log(self.rate)
+
 
 @register_kl(LogGamma, LogGamma)
 def _divergence(p: LogGamma, q: LogGamma) -> Array:

@@ -75,6 +75,9 @@ class LogNormal(PositiveFamily):
         log_x = self.mu + self.sigma * z
         return exp(log_x), normal.log_density(z) - log_x - log(self.sigma)
 
+    def _most_likely(self) -> Array:
+        return exp(self.mu - self.sigma**2)
+
 
 @register_kl(LogNormal, LogNormal)
 def _divergence(p: LogNormal, q: LogNormal) -> Array:

@@ -61,3 +61,6 @@ class Maxwell(PositiveFamily):
 
     def _entropy(self) -> Array:
         return log(self.scale) + (LOG_SQRT_2PI + np.euler_gamma - 0.5)
+
+    def _most_likely(self) -> Array:
+        return 2**0.5 * self.scale

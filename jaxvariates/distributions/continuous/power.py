@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxvariates.core.constraints import positive_or_edge
 from jaxvariates.extend import Edge, Family, Stream, TailProbability, Traits, check_parameters, is_zero
 from jaxvariates.jaxtools.arrays import Pair
+from jaxvariates.jaxtools.dtypes import fail_unless
 from jaxvariates.numerics.elementary import exp, log, scaled_log
 from jaxvariates.numerics.tail_probability import Tails, both_tails
 
@@ -58,3 +59,6 @@ class Power(Family):
     def _draw_with_log_prob(self, stream: Stream) -> tuple[Array, Array]:
         u = stream.uniform(self._real)
         return self._invert(u), log(self.a) + (1 - 1 / self.a) * u.log_p
+
+    def _most_likely(self) -> Array:
+        return fail_unless(self.a != 1, (self.a > 1).astype(self._real))

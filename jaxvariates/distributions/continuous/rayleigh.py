@@ -54,6 +54,9 @@ class Rayleigh(Standardized):
     def _standard_entropy(self) -> Real:
         return 1 + 0.5 * (np.euler_gamma - LOG_2)
 
+    def _standard_mode(self) -> Real:
+        return 1.0
+
 
 @register_kl(Rayleigh, Rayleigh)
 def _divergence(p: Rayleigh, q: Rayleigh) -> Array:

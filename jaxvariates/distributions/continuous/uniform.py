@@ -9,7 +9,16 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxvariates.core.constraints import Relation, real
-from jaxvariates.extend import Edge, Family, TailProbability, Traits, check_parameters, is_zero, register_kl
+from jaxvariates.extend import (
+    Edge,
+    Family,
+    TailProbability,
+    Traits,
+    check_parameters,
+    is_zero,
+    lacks,
+    register_kl,
+)
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.dtypes import tiny
 from jaxvariates.numerics.elementary import log, log_ratio
@@ -67,6 +76,9 @@ class Uniform(Family):
 
     def _entropy(self) -> Array:
         return log(self.high - self.low)
+
+    def _most_likely(self) -> Array:
+        raise lacks(self, "mode", "its density is flat")
 
 
 @register_kl(Uniform, Uniform)

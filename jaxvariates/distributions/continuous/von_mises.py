@@ -21,7 +21,7 @@ from jaxvariates.extend import (
     register_kl,
 )
 from jaxvariates.jaxtools.arrays import Pair, Real
-from jaxvariates.jaxtools.dtypes import by_width
+from jaxvariates.jaxtools.dtypes import by_width, fail_unless
 from jaxvariates.jaxtools.nodes import with_fields
 from jaxvariates.numerics import normal
 from jaxvariates.numerics.elementary import exp, expm1_excess, log, log1p, log_ratio, quarter_sine, rsqrt
@@ -113,6 +113,9 @@ class VonMises(Symmetric):
 
     def _standard_entropy(self) -> Real:
         return log(2 * self._half_mass()) + self._half_mass(lambda s: self._depth(0.0, s)) / self._half_mass()
+
+    def _most_likely(self) -> Array:
+        return fail_unless(self.concentration > 0, self.loc)
 
 
 @register_kl(VonMises, VonMises)

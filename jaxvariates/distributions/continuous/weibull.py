@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -87,3 +88,7 @@ class Weibull(Standardized):
     def _draw_with_log_prob(self, stream: Stream) -> tuple[Array, Array]:
         u, k = stream.uniform(self._real), self.concentration
         return self._from_uniforms(u), log(k) - log(self.scale) + (1 - 1 / k) * log(-u.log_q) + u.log_q
+
+    def _standard_mode(self) -> Real:
+        k = jnp.where(self.concentration > 1, self.concentration, 2)
+        return jnp.where(self.concentration > 1, exp(log(1 - 1 / k) / k), 0)

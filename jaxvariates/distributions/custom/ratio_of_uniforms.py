@@ -24,7 +24,7 @@ class RatioOfUniforms(AcceptReject):
 
     def __init__(self, target: Function, low: Array, high: Array) -> None:
         self.target, self.low, self.high = target, low, high
-        self.mode, self.log_peak, self.left, self.right, self.acceptance = bounding_rectangle(
+        self.centre, self.log_peak, self.left, self.right, self.acceptance = bounding_rectangle(
             *lax.stop_gradient((target, low, high))
         )
 
@@ -40,11 +40,11 @@ class RatioOfUniforms(AcceptReject):
 
     def _log_target(self, x: Array) -> Array:
         value = self.target.in_any_range(x)
-        far = jnp.abs(x - self.mode) > _FAR * (self.right - self.left)
+        far = jnp.abs(x - self.centre) > _FAR * (self.right - self.left)
         return jnp.where((x > self.low) & (x < self.high) & ~(far & jnp.isnan(value)), value, -jnp.inf)
 
     def _propose(self, stream: Stream) -> Proposal:
-        return propose_ratio(stream, self.mode, self.log_peak, self.left, self.right)
+        return propose_ratio(stream, self.centre, self.log_peak, self.left, self.right)
 
     def _guard(self, x: Array) -> Array:
         return with_density_gradient(x, self.target, self.low, self.high)

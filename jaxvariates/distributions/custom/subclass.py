@@ -40,7 +40,7 @@ from jaxvariates.programs import marks
 from jaxvariates.programs.function import Function
 
 _LOG_TAILS = "log_cdf", "log_sf"
-_METHODS = (*EVERY_FUNCTION, "mean", "variance", "entropy", "support")
+_METHODS = (*EVERY_FUNCTION, "mean", "variance", "entropy", "mode", "support")
 # The class whose `sample` is being traced for its dtype, which that method may itself ask for.
 _probed_class = jax.make_user_context(None)
 
@@ -151,6 +151,9 @@ class Subclass(Adapter, Distribution):
     def _guard_function(self, value: Array, function: str) -> Array:
         by_quadrature = not ("mean" in self.methods and "variance" in self.methods)
         return self._guard(value) if function == "moments" and by_quadrature else value
+
+    def _most_likely(self) -> Array:
+        return self.law.mode() if "mode" in self.methods else super()._most_likely()
 
 
 class _WithQuantile(MustRise, Subclass, QuantileLaw):
@@ -286,6 +289,9 @@ class _Overriding(Adapter, Distribution):
     def _landmarks(self, points_of: Callable) -> list[Array]:
         return [points_of(self.law)]
 
+    def _most_likely(self) -> Array:
+        return self._own.mode() if "mode" in self.methods else self.law._most_likely()
+
 
 @functools.cache
 def _lacks_hooks(cls: type) -> bool:
@@ -302,5 +308,5 @@ def _(law: Distribution, inherited: bool = False) -> Distribution:
     by_quantile = "quantile" in methods
     by_cdf = "cdf" in methods or (not by_quantile and bool(methods.intersection(_LOG_TAILS)))
     if inherited:
-        methods -= {"sample", "entropy", *(_LOG_TAILS if methods & {"cdf", "quantile"} else ())}
+        methods -= {"sample", "entropy", "mode", *(_LOG_TAILS if methods & {"cdf", "quantile"} else ())}
     return ((Subclass, _WithCdf), (_WithQuantile, _WithBoth))[by_quantile][by_cdf](law, methods)

@@ -78,6 +78,9 @@ class Bernoulli(Trials):
     def _entropy(self) -> Array:
         return pointwise(lambda law: surprise(law._chance().log_p) + surprise(law._chance().log_q), self)
 
+    def _most_likely(self) -> Array:
+        return (self._chance().p > self._chance().q).astype(count_dtype())
+
 
 class _FromLogits(TrialsFromLogits, Bernoulli):
     _constraints = {"logits": constraints.bound}

@@ -107,6 +107,9 @@ class Binomial(Trials):
         chance = self._chance()
         return bell_average(unchecked(Binomial, n=self.n, p=chance.tail), lambda k, log_mass: -log_mass)
 
+    def _most_likely(self) -> Array:
+        return jnp.minimum(saturate(jnp.floor((self.n + 1.0) * self._chance().p), self.n.dtype), self.n)
+
 
 class _FromLogits(TrialsFromLogits, Binomial):
     _constraints = {"n": constraints.count, "logits": constraints.bound}

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,8 +17,10 @@ from jaxvariates.core.constraints import Relation
 from jaxvariates.core.derivatives import no_pathwise_gradient
 from jaxvariates.core.distribution import Distribution
 from jaxvariates.core.kind import Kind
+from jaxvariates.core.parameters import is_valid
+from jaxvariates.core.parts import adapted
 from jaxvariates.distributions.discrete.alias_table import AliasTable, build_aliases
-from jaxvariates.distributions.discrete.cutpoint_table import CutpointTable, build_cutpoints
+from jaxvariates.distributions.discrete.cutpoint_table import CutpointTable, build_cutpoints, draw_by_counting
 from jaxvariates.distributions.discrete.table import Table, check_count
 from jaxvariates.extend import (
     ATOMS,
@@ -35,7 +39,9 @@ from jaxvariates.extend import (
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, lookup, matches_rows, take, trailing
 from jaxvariates.jaxtools.compiled import compiled, like_rows
 from jaxvariates.jaxtools.control import by_platform, cond
-from jaxvariates.jaxtools.dtypes import count_dtype, is_float, saturate
+from jaxvariates.jaxtools.dtypes import count_dtype, fail_unless, is_float, saturate
+from jaxvariates.jaxtools.groups import devices_in_reach
+from jaxvariates.jaxtools.meshes import placement
 from jaxvariates.jaxtools.nodes import FixedPrecision, for_each, over_batch
 from jaxvariates.numerics import moments
 from jaxvariates.numerics.cells import count_up_to, tail_masses
@@ -45,6 +51,8 @@ from jaxvariates.numerics.running_sums import sums_of_equal_runs
 from jaxvariates.numerics.tail_probability import Tails, reconciled_shares
 
 _METHODS = ("cutpoint", "search", "alias")
+# One draw from a row of up to this length costs less than checking that its table is fresh.
+_SHORT_ROW = 64
 _checksum = compiled(lambda weights: checksum(weights, batched=True), like=like_rows(1))
 
 
@@ -131,6 +139,11 @@ class Categorical(FixedPrecision, Distribution):
             raise ValueError(f"{self._name}: got values of shape {array.shape} for weights of shape {shape}.")
         return array
 
+    @property
+    def probs(self) -> Array:
+        """The probability of each entry of the table, along the last axis."""
+        return _probabilities(adapted(self, inherited=True))
+
     def _source(self) -> Array:
         return self.weights
 
@@ -151,12 +164,6 @@ class Categorical(FixedPrecision, Distribution):
 
     def _event_rank(self, field: str) -> int:
         return {"values": 1 + self._value_rank, "_table": 0}.get(field, 1)
-
-    def _own_valid(self) -> Array:
-        table, in_full = self._table, super()._own_valid
-        if table is None:
-            return in_full()
-        return by_platform(lambda: cond(self._is_fresh(), lambda: table.valid, in_full), in_full)
 
     def _is_fresh(self) -> Array:
         """Whether the table was built from the weights as they now are."""
@@ -199,6 +206,9 @@ class Categorical(FixedPrecision, Distribution):
         return over_batch(self, lambda one, index: take(one.values, index), index)
 
     def _draw(self, stream: Stream) -> Array:
+        is_short = self._source().shape[-1] <= _SHORT_ROW or devices_in_reach() > 1
+        if is_short and self.method != "alias" and stream.size <= math.prod(self.batch_shape):
+            return self._at(draw_by_counting(lax.stop_gradient(self._weights()), stream))
         return self._at(self._with_table(lambda table: table._draw(stream), self.method))
 
     def _in_order(self) -> tuple[Array, Array]:
@@ -261,6 +271,16 @@ class Categorical(FixedPrecision, Distribution):
             return -jnp.sum(masses * jnp.where(masses > 0, law._log_prob(law.values), 0))
 
         return for_each(self, of_one)
+
+    def _most_likely(self) -> Array:
+        if self.values is None:
+            return jnp.argmax(self._source(), axis=-1)
+        return for_each(self, lambda law: law.values[jnp.argmax(law._log_prob(law.values))])
+
+
+@partial(compiled, like=lambda law: placement((law._source(), 0)))
+def _probabilities(law: Categorical) -> Array:
+    return fail_unless(is_valid(law), law._masses(), 1)
 
 
 class _FromLogits(Categorical):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxvariates.algorithms.cutpoint import find_cutpoints, look_up
@@ -34,6 +35,12 @@ class CutpointTable(Table):
 
     def _index(self, u: Wide, u_at: Callable[[Positions], Wide]) -> Array:
         return look_up(self.cumulative, self.cutpoints, u, u_at).astype(count_dtype())
+
+
+def draw_by_counting(weights: Array, stream: Stream) -> Array:
+    """The draws that a table gives, by counting the running sums that the uniform has passed."""
+    u = Wide(*(word[..., None] for word in stream.bits().halved()))
+    return jnp.sum(~u.below(cumulative_shares(weights)[0]), axis=-1, dtype=count_dtype())
 
 
 build_cutpoints = compiled(lambda weights, m: CutpointTable(weights, m), static=(1,), like=like_rows(1))

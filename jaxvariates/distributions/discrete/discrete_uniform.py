@@ -19,6 +19,7 @@ from jaxvariates.extend import (
     as_array,
     check_parameters,
     constraints,
+    lacks,
     safe,
 )
 from jaxvariates.jaxtools.arrays import Pair
@@ -106,6 +107,9 @@ class DiscreteUniform(CountFamily):
 
     def _entropy(self) -> Array:
         return -safe.log_density(self, self.low)
+
+    def _most_likely(self) -> Array:
+        raise lacks(self, "mode", "all of its values are equally likely")
 
 
 class UnsignedUniform(Distribution):

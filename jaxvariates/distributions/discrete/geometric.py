@@ -88,6 +88,9 @@ class Geometric(CountFamily):
     def _entropy(self) -> Array:
         return pointwise(lambda p: surprise(log1p(-p)) / p - log(p), self.p)
 
+    def _most_likely(self) -> Array:
+        return jnp.asarray(self._support()[0], count_dtype())
+
 
 @register_kl(Geometric, Geometric, when=lambda p, q: p.counts == q.counts)
 def _divergence(p: Geometric, q: Geometric) -> Array:

@@ -21,7 +21,7 @@ from jaxvariates.extend import (
     with_closed_slopes,
 )
 from jaxvariates.jaxtools.arrays import Pair
-from jaxvariates.jaxtools.dtypes import by_width
+from jaxvariates.jaxtools.dtypes import by_width, count_dtype
 from jaxvariates.numerics.elementary import exp, log, log1p, log1p_deficit
 from jaxvariates.numerics.incomplete import BetaPoint, beta_tails
 from jaxvariates.numerics.tail_probability import Tails, both_tails
@@ -79,3 +79,6 @@ class LogSeries(CountFamily):
         total = -log1p(-self.p)
         mean = self.p / ((1 - self.p) * total)
         return mean, mean * log1p_deficit(-self.p, -total) / ((1 - self.p) * total)
+
+    def _most_likely(self) -> Array:
+        return jnp.asarray(self._support()[0], count_dtype())

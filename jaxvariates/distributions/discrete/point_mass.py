@@ -44,3 +44,6 @@ class PointMass(Distribution):
 
     def _moments(self) -> Pair:
         return self.value.astype(self._real), 0.0
+
+    def _most_likely(self) -> Array:
+        return self.value

@@ -19,6 +19,7 @@ from jaxvariates.extend import (
     register_kl,
 )
 from jaxvariates.jaxtools.arrays import Pair
+from jaxvariates.jaxtools.dtypes import count_dtype, saturate
 from jaxvariates.jaxtools.nodes import with_fields
 from jaxvariates.numerics import split_mean
 from jaxvariates.numerics.elementary import LOG_SQRT_2PI, expm1_excess, log, log_ratio
@@ -77,6 +78,9 @@ class Poisson(CountFamily):
             with_fields(self, rate=jnp.where(large, 1, self.rate)), lambda k, log_mass: -log_mass
         )
         return jnp.where(large, 0.5 * log(rate) + (0.5 + LOG_SQRT_2PI) - 1 / (12 * rate), summed)
+
+    def _most_likely(self) -> Array:
+        return saturate(jnp.floor(self.rate), count_dtype())
 
 
 @register_kl(Poisson, Poisson)

@@ -20,7 +20,7 @@ from jaxvariates.extend import (
 )
 from jaxvariates.jaxtools.arrays import Pair
 from jaxvariates.jaxtools.control import where_needed
-from jaxvariates.jaxtools.dtypes import by_width
+from jaxvariates.jaxtools.dtypes import by_width, count_dtype
 from jaxvariates.numerics.elementary import exp, expm1, log, log1p
 from jaxvariates.numerics.tail_probability import Tails, reconciled
 
@@ -107,3 +107,6 @@ class Zipf(CountFamily):
         shift = (z1 - z0) / (1 + z0)
         variance = (z2 - 2 * z1 + z0) / (1 + z0) - shift**2
         return jnp.where(self.a > 2, 1 + shift, jnp.inf), jnp.where(self.a > 3, variance, jnp.inf)
+
+    def _most_likely(self) -> Array:
+        return jnp.asarray(self._support()[0], count_dtype())

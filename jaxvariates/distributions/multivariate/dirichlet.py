@@ -23,7 +23,7 @@ from jaxvariates.extend import (
 from jaxvariates.extend.edges import Collapsible, class_edges
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing
 from jaxvariates.jaxtools.autodiff import clip_straight_through, pointwise, with_slopes
-from jaxvariates.jaxtools.dtypes import eps, tiny
+from jaxvariates.jaxtools.dtypes import eps, fail_unless, tiny
 from jaxvariates.jaxtools.xla.fusion import across_few
 from jaxvariates.numerics.elementary import exp, log, log_softmax, scaled_log
 from jaxvariates.numerics.gamma_information import dirichlet_divergence, dirichlet_entropy, gamma_rest
@@ -136,6 +136,10 @@ class Dirichlet(Collapsible):
 
     def _entropy(self) -> Array:
         return dirichlet_entropy(self.concentration)
+
+    def _most_likely(self) -> Array:
+        excess = self.concentration - 1
+        return fail_unless(jnp.all(excess >= 0, axis=-1), excess / jnp.sum(excess, axis=-1, keepdims=True), 1)
 
 
 @register_kl(Dirichlet, Dirichlet)

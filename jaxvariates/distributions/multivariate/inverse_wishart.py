@@ -61,5 +61,8 @@ class InverseWishart(ScatterMatrix):
         no_mean = jnp.where(np.eye(self._size, dtype=bool), jnp.inf, jnp.nan)
         return jnp.where(spare > 1, scale / first, no_mean), jnp.where(spare > 3, variance, jnp.inf)
 
+    def _most_likely(self) -> Array:
+        return self.scale_matrix / trailing(self.df + self.event_shape[0] + 1, 2)
+
 
 register_kl(InverseWishart, InverseWishart)(partial(scatter_divergence, inverse=True))

@@ -118,3 +118,6 @@ class LKJCholesky(Distribution):
         a, b = self._beta_shapes()
         mean_log_square = gamma_rest_slope(a) - gamma_rest_slope(a + b) - log1p(b / a)
         return -jnp.sum((a - 1) * mean_log_square + log_gamma_growth(a, b) + b * log(a / math.pi), axis=-1)
+
+    def _most_likely(self) -> Array:
+        return fail_unless(self.concentration > 1, jnp.eye(self.event_shape[0], dtype=self._real), 2)

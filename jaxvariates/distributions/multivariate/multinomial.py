@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxvariates.algorithms.conditional_counts import is_sharing, share_out
 from jaxvariates.algorithms.hoermann import draw_binomial
 from jaxvariates.core.constraints import Relation
+from jaxvariates.core.modes import most_likely_counts
 from jaxvariates.distributions.discrete.binomial import Binomial
 from jaxvariates.extend import COUNTS, Edge, Stream, bell_average, check_parameters, constraints, register_kl
 from jaxvariates.extend.edges import Collapsible, class_edges
@@ -111,6 +112,12 @@ class Multinomial(Collapsible):
         counts, means = unchecked(Binomial, n=trailing(self.n), p=self._shares()), self._moments()[0]
         terms = bell_average(counts, lambda k, _: _poisson_terms(k.astype(self._real), means))
         return -jnp.sum(terms, axis=-1) - factorial_excess(self.n.astype(self._real))
+
+    def _most_likely(self) -> Array:
+        return most_likely_counts(
+            self.n,
+            jnp.broadcast_to(lax.stop_gradient(exp(self._log_masses())), self.batch_shape + self.event_shape),
+        )
 
 
 class _FromLogits(Multinomial):

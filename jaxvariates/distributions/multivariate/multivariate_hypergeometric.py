@@ -11,6 +11,7 @@ from jaxvariates.algorithms.conditional_counts import is_sharing, share_out
 from jaxvariates.algorithms.stadlober import draw_hypergeometric
 from jaxvariates.core.constraints import Relation
 from jaxvariates.core.distribution import Distribution
+from jaxvariates.core.modes import most_likely_counts
 from jaxvariates.extend import COUNTS, Stream, check_parameters, constraints
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing
 from jaxvariates.numerics.log_gamma import factorial_excess, log_poisson
@@ -84,3 +85,6 @@ class MultivariateHypergeometric(Distribution):
         total = jnp.maximum(jnp.sum(colors, axis=-1, keepdims=True), 1)
         mean = draws * colors / total
         return mean, mean * (1 - colors / total) * (total - draws) / jnp.maximum(total - 1, 1)
+
+    def _most_likely(self) -> Array:
+        return most_likely_counts(self.draws, self.colors.astype(self._real) + 1)

@@ -173,6 +173,9 @@ class MultivariateNormal(NormalScores):
     def _entropy(self) -> Array:
         return 0.5 * self.event_shape[0] - self._log_prob(self.loc)
 
+    def _most_likely(self) -> Array:
+        return self.loc
+
 
 class _FromFactor(MultivariateNormal):
     _constraints = {

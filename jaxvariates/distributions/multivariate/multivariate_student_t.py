@@ -146,3 +146,6 @@ class MultivariateStudentT(NormalScores):
 
     def _explain(self) -> str | None:
         return explain_singular(self.scale_matrix, "scale_matrix")
+
+    def _most_likely(self) -> Array:
+        return self.loc

@@ -24,7 +24,7 @@ from jaxvariates.extend import (
 )
 from jaxvariates.jaxtools.arrays import Nested, Pair, Shape, trailing, with_rank
 from jaxvariates.jaxtools.autodiff import with_derivative_of
-from jaxvariates.jaxtools.dtypes import by_width, eps
+from jaxvariates.jaxtools.dtypes import by_width, eps, fail_unless
 from jaxvariates.jaxtools.nodes import unchecked, with_fields
 from jaxvariates.jaxtools.xla.fusion import across_few, materialize
 from jaxvariates.numerics import normal
@@ -142,6 +142,9 @@ class VonMisesFisher(Distribution):
             self.concentration * angle.average(lambda step: cosine_fall(0.0, angle.centre() + step))
             + angle.log_normaliser()
         )
+
+    def _most_likely(self) -> Array:
+        return fail_unless(self.concentration > 0, self._axis(), 1)
 
 
 @register_kl(VonMisesFisher, VonMisesFisher)

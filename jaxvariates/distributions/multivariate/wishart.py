@@ -8,6 +8,7 @@ from jax import Array
 from jaxvariates.distributions.multivariate.scatter_matrix import ScatterMatrix, gram, scatter_divergence
 from jaxvariates.extend import register_kl
 from jaxvariates.jaxtools.arrays import Pair, trailing
+from jaxvariates.jaxtools.dtypes import fail_unless
 from jaxvariates.numerics.covariance_root import diagonal_of, outer_square
 from jaxvariates.numerics.triangles import solve_lower
 
@@ -36,6 +37,10 @@ class Wishart(ScatterMatrix):
     def _moments(self) -> Pair:
         df, scale = trailing(self.df, 2), self.scale_matrix
         return df * scale, df * (scale**2 + outer_square(diagonal_of(scale)))
+
+    def _most_likely(self) -> Array:
+        excess = self.df - self.event_shape[0] - 1
+        return fail_unless(excess >= 0, trailing(excess, 2) * self.scale_matrix, 2)
 
 
 register_kl(Wishart, Wishart)(scatter_divergence)

@@ -132,3 +132,6 @@ class BrownianMotion(Distribution):
     def _entropy(self) -> Array:
         scale, is_random = self._step_scales()
         return jnp.sum(jnp.where(is_random, 0.5 + LOG_SQRT_2PI + log(scale), 0), axis=-1)
+
+    def _most_likely(self) -> Array:
+        return jnp.asarray(self._moments()[0])

@@ -19,6 +19,7 @@ from jaxvariates.core.safe import inside_support
 from jaxvariates.core.sampling import guard_derivatives
 from jaxvariates.distributions.combinators.independent import Independent
 from jaxvariates.distributions.combinators.mapped import Mapped
+from jaxvariates.distributions.combinators.transformed.bijectors import parts_of_bijector
 from jaxvariates.distributions.combinators.transformed.inverse_check import (
     faults_of_inverse,
     is_proved_inverse,
@@ -42,7 +43,8 @@ class Transformed(Mapped):
 
     Args:
         d: The distribution of X.
-        forward: A function of one draw.
+        forward: A function of one draw. Or a bijector, such as one of Distrax's, with the methods
+            `forward_and_log_det` and `inverse_and_log_det`. No Jacobian is then computed.
         inverse: The inverse of `forward`, which for a scalar must then be monotone. Both claims are checked.
 
     Example:
@@ -53,8 +55,15 @@ class Transformed(Mapped):
 
     _limits = Limits(EVERY_FUNCTION, "forward or inverse returned NaN for a rare value")
 
-    def __init__(self, d: Distribution, forward: Callable, inverse: Callable | None = None) -> None:
+    # For a bijector, the log-determinants of `forward` and of `inverse`.
+    log_dets: tuple[Function, Function] | None = None
+
+    def __init__(self, d: Distribution, forward: Any, inverse: Callable | None = None) -> None:
         self.base, d = d, check_distribution(d, self._name, "d")
+        if hasattr(forward, "forward_and_log_det"):
+            if inverse is not None:
+                raise ValueError(f"{self._name}: a bijector has its own inverse, so give no other.")
+            forward, inverse, self.log_dets = parts_of_bijector(forward, d)
         self.forward = Function(forward, "forward", jax.ShapeDtypeStruct(d.event_shape, d._dtype))
         if not hasattr(self.forward.result, "shape"):
             raise ValueError(
@@ -140,6 +149,8 @@ class Transformed(Mapped):
             return self._log_volume(self.inverse, y)
 
         def at(law: Transformed, y: Array) -> Array:
+            if law.log_dets:
+                return law.log_dets[1](y)
             return log(jnp.abs(jax.jvp(law._backward, (y,), (jnp.ones_like(y),))[1]))
 
         # At an end of the support the stretch may be infinite, and would pass a NaN on to the parameters.
@@ -150,6 +161,8 @@ class Transformed(Mapped):
 
     def _log_volume(self, function: Function | None, x: Array) -> Array:
         """log |det| of the Jacobian of `forward` or `inverse`."""
+        if self.log_dets:
+            return self.log_dets[function is not self.forward](x).astype(self._real)
         if function is None or self.event_shape != self.base.event_shape:
             self._backward(x)
             raise lacks(self, "density", "forward changes the shape of a draw")
@@ -255,6 +268,11 @@ class Transformed(Mapped):
             self,
             lambda law: unless_rounded_away(law, *moments_over_quantiles(law, law.base, Transformed._image)),
         )
+
+    def _most_likely(self) -> Array:
+        if self.inverse is not None and self.base._kind.is_discrete:
+            return self._forward(convert(jnp.asarray(self.base._most_likely()), self.base._dtype))
+        return super()._most_likely()
 
 
 def _any_failed(x: Array, law: Distribution) -> Array:
