@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 
-from benchmarks import families, inversion, laws, methods, pipelines, report, usage
+from benchmarks import families, inversion, laws, methods, pipelines, report, serving, usage
 from benchmarks.studies import STUDIES
 from benchmarks.timing import MISSING, device_name, hardware, measure, on_accelerator
 
@@ -46,6 +46,7 @@ def main() -> None:
         *inversion.rows(),
         *usage.rows(),
         *pipelines.rows(),
+        *serving.rows(),
         *laws.rows(),
     ):
         if wanted(f"{row.section}: {row.name}"):

@@ -1,4 +1,4 @@
-"""What the accelerator's benchmark times: each law at each size and way of calling, and tokens."""
+"""What the accelerator's benchmark times: each law at each size and way of calling, tokens, and serving."""
 
 import functools
 import inspect
@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 import jaxvariates as jv
-from benchmarks import pipelines
+from benchmarks import pipelines, serving
 from benchmarks.timing import KEY, OURS, on_accelerator, optional, torch_on_device
 
 KERNEL, APPROXIMATE, FILL = "with the kernel", "jax.random, approximate (biased)", "fill"
@@ -106,7 +106,7 @@ def _in_jax(draw: Callable, arrays: list, steps: int, kernels: str = "0") -> Pre
         jax.clear_caches()
         with mock.patch.dict(os.environ, JAXVARIATES_KERNELS=kernels):
             compiled = jax.jit(draw if steps == 1 else in_scan(draw, steps)).lower(KEY, *on_device).compile()
-        return lambda: compiled(KEY, *on_device).block_until_ready()
+        return lambda: jax.block_until_ready(compiled(KEY, *on_device))
 
     return prepare
 
@@ -195,7 +195,7 @@ def _token_row(name: str, shape: tuple[int, int]) -> Row:
     return Row(f"{name}; {shape[0]} by {shape[1]:,} logits", 1, found | _in_torch(in_torch, logits, shape, 1))
 
 
-PARTS = *LAWS, "tokens"
+PARTS = *LAWS, "tokens", "serving"
 
 
 def rows(part: str, small: bool) -> Iterator[Row]:
@@ -203,6 +203,11 @@ def rows(part: str, small: bool) -> Iterator[Row]:
     if part == "tokens":
         shapes = [(4, 1000)] if small else [(1, pipelines.VOCABULARY), (64, pipelines.VOCABULARY)]
         yield from itertools.starmap(_token_row, itertools.product(_TOKENS, shapes))
+    elif part == "serving":
+        for name, task, _ in serving.tasks(shrink=128 if small else 1):
+            both = {OURS: task.ours, task.peer: task.theirs}
+            found = {who: _in_jax(call, list(set_up()), 1) for who, (call, set_up) in both.items()}
+            yield Row(name + ", shrunk" * small, 1, found)
     elif small:
         yield from (_law_row(part, 64, False, True), _law_row(part, 1, True, False))
     else:

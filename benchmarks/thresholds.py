@@ -46,7 +46,7 @@ def inverted(make: Callable, shape: object = MILLION) -> Callable:
 
 
 def wasteful(key: jax.Array, bound: jax.Array) -> jax.Array:
-    return jv.rejection(key, lambda x: -0.5 * x * x, jv.Laplace(), bound, 20_000)
+    return jv.rejection(key, lambda x: -0.5 * x * x, jv.Laplace(), bound, ())
 
 
 def mixed(count: int) -> Callable:
@@ -69,7 +69,12 @@ TRIALS = [
     ),
     ("engine.rejection_loop.GATHER_ABOVE+engine.cpu_schedule.GATHER_ABOVE", NEVER, draws(jv.Gamma), 1.0),
     ("engine.rejection_loop.GATHER_ABOVE+engine.cpu_schedule.GATHER_ABOVE", 0, draws(jv.Gamma, 64), 1.0),
-    ("engine.cpu_schedule._LONGEST_BURST", 2, wasteful, 7.0),
+    (
+        "engine.cpu_schedule._LONGEST_BURST",
+        2,
+        wasteful,
+        np.where(spread(MILLION) < 1.001, 7, 1.2).astype(np.float32),
+    ),
     ("core.many_quantiles.ENOUGH_FOR_A_TABLE", NEVER, inverted(jv.Gamma), 2.5),
     ("core.many_quantiles._ENOUGH_FOR_A_COARSE_TABLE", NEVER, inverted(jv.Gamma, 2000), spread(500)),
     ("core.many_quantiles._WHOLE_UP_TO", 2**30, inverted(jv.Gamma, 20), spread(50000)),
@@ -86,6 +91,12 @@ TRIALS = [
         NEVER,
         draws(lambda a: jv.Truncated(jv.Normal(), a, a + 1), ()),
         spread(MILLION, -2, 9),
+    ),
+    (
+        "distributions.discrete.categorical._SHORT_ROW",
+        0,
+        draws(jv.Categorical.from_logits, ()),
+        spread(4096 * 18).reshape(-1, 18),
     ),
     ("algorithms.nucleus._SELECTED", 1, lambda key, x: jv.sample_logits(key, x, top_k=50), LOGITS),
     (

@@ -239,6 +239,15 @@ def truncated_poisson(rate, low):
     )
 
 
+def discretized(loc, scale):
+    law, ks = stats.logistic(loc, scale), np.arange(-20, 21).reshape((-1,) + (1,) * np.ndim(loc))
+    edge = lambda k: np.where(k < -20, -np.inf, np.where(k >= 20, np.inf, np.floor(k) + 0.5))
+    pmf = lambda k: law.cdf(edge(k)) - law.cdf(edge(k - 1))
+    mean = np.sum(ks * pmf(ks), axis=0)
+    variance = np.sum((ks - mean) ** 2 * pmf(ks), axis=0)
+    return Law(lambda k: law.cdf(edge(k)), pmf, mean, variance, lambda k: law.sf(edge(k)))
+
+
 def by_column(make_cdf, parameters, mean=np.nan, standardised=lambda x: x):
     """A reference with only a cdf and a mean, from a function that makes the cdf for scalar parameters."""
     cdfs = [make_cdf(*point) for point in zip(*map(np.atleast_1d, parameters), strict=True)]
@@ -458,6 +467,14 @@ SCALARS = {
         [3.0, 3.0],
         [1, 20],
         u_error=(2e-5, 1e-11),
+    ),
+    "Discretized-logistic": row(
+        lambda m, s: jv.Discretized(jv.Logistic(m, s), -20, 20), discretized, [0.5, 18.0], [2.0, 4.0]
+    ),
+    "WeightTree-three": row(
+        lambda p: jv.WeightTree(triple((1 - p) ** 2, 2 * p * (1 - p), p**2)),
+        lambda p: stats.binom(2, p),
+        [0.3, 0.9],
     ),
     "Affine": row(
         lambda r, loc: jv.Affine(jv.Exponential(r), loc, -2.0),

@@ -93,6 +93,8 @@ def test_the_likeliest_counts():
     counts = np.array([x for x in itertools.product(range(n + 1), repeat=3) if sum(x) == n])
     expected = counts[[np.argmax(stats.multinomial.pmf(counts, n, row)) for row in p]]
     np.testing.assert_array_equal(jv.Multinomial(n, p).mode(), expected)
+    assert jv.NegativeBinomial([0.5, 5.5], 2.0**-14).mode().tolist() == [0, 73723]
+    assert jv.Hypergeometric(10**9, 10**9, 10**8).mode() == 5 * 10**7
 
 
 def test_a_policy_has_probs_and_a_mode():

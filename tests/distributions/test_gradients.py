@@ -16,6 +16,7 @@ N = 50_000
 KEY = jax.random.key(5)
 COUNTS = {name for name, case in CASES.items() if "counts" in name} | {
     *("Bernoulli-logits", "Binomial-logits", "NegativeBinomial-mean", "Multinomial-logits"),
+    *("Discretized-logistic", "WeightTree-three"),
     "Bernoulli",
     "DiscreteUniform",
     "Binomial",

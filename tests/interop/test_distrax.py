@@ -53,6 +53,11 @@ def test_a_flow_has_distraxs_density_and_gradients(flow, key):
         np.testing.assert_allclose(mine, reference, rtol=1e-4, atol=1e-3)
 
 
+def test_an_affine_bijector_moves_the_mode():
+    base, bijector = jv.Independent(jv.Gamma([2, 4])), distrax.Block(distrax.ScalarAffine(1.0, 2.0), 1)
+    assert jv.Transformed(base, bijector).mode().tolist() == [3, 7]
+
+
 def test_no_jacobian_is_computed():
     def log_prob(y):
         flow = affine_coupling(jnp.eye(4))

@@ -12,7 +12,7 @@ from tests.helpers import assert_same_draws, heavy
 
 
 @cases(
-    {name: case for name, case in CASES.items() if case.batched},
+    {name: case for name, case in CASES.items() if case.batched and name != "WeightTree-three"},
     quick={"Gamma", "Uniform", "Triangular", "Binomial", "Zipf", "Categorical", "Mixture", "Wishart"},
 )
 def test_any_finite_parameters_make_a_valid_law(case, precision, key):
@@ -112,3 +112,5 @@ def test_what_stays_and_bad_names():
     assert rebuild({"mode": parameters["mode"] + jnp.log(3)}).mode() == pytest.approx(1.5)
     with pytest.raises(ValueError, match=r"fixed names \['sigma'\]"):
         jv.unconstrain(jv.Normal(), fixed=["sigma"])
+    with pytest.raises(ValueError, match="declares no parameters"):
+        jv.unconstrain(jv.WeightTree([1, 2]))

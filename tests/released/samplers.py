@@ -45,6 +45,15 @@ class Sampler:
             yield ", ".join(map(str, regime)), draws
 
 
+def _hidden(*arrays):
+    """Otherwise XLA would spend seconds on folding these constants."""
+    return jax.lax.optimization_barrier(arrays)
+
+
+def _keys(key, count):
+    return jax.vmap(lambda i: jax.random.fold_in(key, i))(jnp.arange(count))
+
+
 def law(make, *regimes, **options):
     """Built eagerly, so that stored distributions of the same kind reuse its program."""
 
@@ -200,6 +209,30 @@ SAMPLERS |= {
             key, spread * np.sin(np.arange(1e6) ** 2).reshape(500, -1), top_p=p, min_p=least
         ),
         ((4.0, 0.9, 0.0), (4.0, 0.05, 0.0), (4.0, 1.0, 0.3)),
+    ),
+    "sample_logits with a key for each row": Sampler(
+        lambda key: jv.sample_logits(_keys(key, N), jnp.tile(np.sin(np.arange(20.0)), (N, 1)), top_p=0.8)
+    ),
+    "verify_draft": Sampler(
+        lambda key: jv.verify_draft(
+            key,
+            *_hidden(
+                np.arange(N)[:, None] % 7, np.zeros((N, 1, 7)), np.sin(np.arange(14.0 * N)).reshape(N, 2, 7)
+            ),
+        )[0]
+    ),
+    "stochastic_round to bfloat16": Sampler(
+        lambda key: jv.stochastic_round(key, 1 + np.arange(N) / 4096, jnp.bfloat16).astype(float)
+    ),
+    "stochastic_round to int8": Sampler(
+        lambda key: jv.stochastic_round(key, np.arange(N) % 64 / 16 - 2, np.int8)
+    ),
+    "WeightTree": law(lambda: jv.WeightTree(1.5 + np.sin(np.arange(300.0)))),
+    "Discretized": law(lambda: jv.Discretized(jv.Logistic(1.0, 3.0), -5, 9)),
+    "subkey": Sampler(lambda key: jv.Normal().sample(jv.subkey(key, "agents", 3), N)),
+    "positions": Sampler(lambda key: jv.Gamma(2.5).sample(key, positions=np.arange(N) * 1001)),
+    "resample_particles": Sampler(
+        lambda key: jv.resample_particles(key, np.arange(N), np.sin(np.arange(float(N))))[0]
     ),
     "permutation": Sampler(lambda key: jv.permutation(key, 10**9, N)),
     "permutation of a few": Sampler(

@@ -97,6 +97,8 @@ STORED |= {
     "Empirical": lambda t: jv.Empirical(weights(40, t)),
     "Empirical-interpolated": lambda t: jv.Empirical(weights(40, t), interpolate=True),
     "Censored": lambda t: jv.Censored(jv.Normal(), 0.0, t),
+    "Discretized": lambda t: jv.Discretized(jv.Logistic(t, 3.0), -5, 9),
+    "WeightTree": lambda t: jv.WeightTree(weights(300, t)),
     "Mixture-batched": lambda t: jv.Mixture([1, t], [jv.Normal(), jv.Normal(t)]),
     "Sum-random": lambda t: jv.Sum(jv.Exponential(), count=jv.Bernoulli(t / 4)),
     "Transformed-function": lambda t: jv.Transformed(jv.Normal(t), double, halve),

@@ -68,3 +68,6 @@ class Hypergeometric(CountFamily):
 
     def _moments(self) -> Pair:
         return self._urn().expected[0], self._urn().variance
+
+    def _most_likely(self) -> Array:
+        return self._urn().mode

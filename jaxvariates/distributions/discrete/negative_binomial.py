@@ -117,6 +117,9 @@ class NegativeBinomial(CountFamily):
         failures = self.r * self._odds()
         return failures + (self.r if self.counts == "trials" else 0), failures / self.p
 
+    def _most_likely(self) -> Array:
+        return self._first + saturate(jnp.floor(jnp.maximum(self.r - 1, 0) * self._odds()), count_dtype())
+
 
 class _FromMean(NegativeBinomial):
     _constraints = {"mu": constraints.non_negative, "concentration": constraints.degrees_of_freedom}

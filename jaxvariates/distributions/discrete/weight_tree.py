@@ -1,12 +1,12 @@
 """A table of weights that can be updated, as a prioritised replay buffer needs.
 
-Each level of the tree holds the sums of groups of 16 entries of the level below. An update adds its groups up
-afresh, so the sums never drift. A draw descends by halves, with a new uniform for each choice, so it gives a
-small weight its share beside any large ones.
+Each level of the tree holds the sums of groups of 16 entries of the level below. The groups of all levels are
+the rows of one array, with the weights first. An update adds its groups up afresh, so the sums never drift.
+A draw descends by choosing an entry of one group at each level.
 """
 
-import itertools
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,19 +20,49 @@ from jaxvariates.distributions.discrete.categorical import Categorical
 from jaxvariates.distributions.discrete.table import check_count
 from jaxvariates.extend import COUNTS, Stream, TailProbability, Traits, checked, common_real, constraints
 from jaxvariates.jaxtools.arrays import Nested, Pair, lookup
-from jaxvariates.jaxtools.compiled import compiled
+from jaxvariates.jaxtools.compiled import compiled, like_rows
+from jaxvariates.jaxtools.control import scan
 from jaxvariates.jaxtools.dtypes import count_dtype, eps, fail_unless, saturate, tiny
-from jaxvariates.jaxtools.nodes import FixedPrecision, aligned, over_batch, unchecked, with_fields
-from jaxvariates.jaxtools.xla.fusion import across_few
+from jaxvariates.jaxtools.nodes import (
+    FixedPrecision,
+    aligned,
+    batch_placement,
+    over_batch,
+    unchecked,
+    with_fields,
+)
+from jaxvariates.jaxtools.xla.fusion import stored
 from jaxvariates.numerics.elementary import log, masked_log
 from jaxvariates.numerics.tail_probability import Tails
 
-_BITS = 4
-_GROUP = 2**_BITS
+_ROUNDS = 4
+_GROUP = 2**_ROUNDS
 
 
-def _halves(row: Array) -> tuple[Array, Array]:
-    return row[..., : row.shape[-1] // 2], row[..., row.shape[-1] // 2 :]
+def _first_rows(size: int) -> np.ndarray:
+    """Where each level starts, from the weights up to the root's one group."""
+    starts = [0]
+    while (size := -(-size // _GROUP)) > 1:
+        starts.append(starts[-1] + size)
+    return np.array(starts, np.int32)
+
+
+def _knock_out(entries: list[Array], uniforms: list[Array]) -> Array:
+    """The winner of a tournament in which each side of a match wins in proportion to its total weight.
+
+    Each round has a new uniform, less 1 if it is over a half. So a small weight keeps its exact share.
+    """
+    winners: list[Any] = list(map(np.float32, range(_GROUP)))
+    for u in uniforms:
+        p, q = jnp.where(u > 0, u, 1 + u), jnp.where(u > 0, 1 - u, -u)
+        matches = list(zip(entries[::2], entries[1::2], winners[::2], winners[1::2], strict=True))
+        entries, winners = [], []
+        for left, right, first, second in matches:
+            entries.append(total := left + right)
+            winners.append(
+                jnp.where(jnp.where(right < left, q * total < right, p * total >= left), second, first)
+            )
+    return stored(winners[0]).astype(jnp.int32)
 
 
 def _stored(weights: Array) -> Array:
@@ -40,31 +70,33 @@ def _stored(weights: Array) -> Array:
     return fail_unless(constraints.weights.holds(weights), jnp.where(weights < tiny(weights), 0, weights))
 
 
-@compiled
-def _levels(weights: Array) -> tuple[Array, ...]:
-    levels: list[Array] = []
-    sums = _stored(weights)
-    while not levels or sums.shape[-1] > 1:
+@partial(compiled, like=like_rows(1))
+def _groups(weights: Array) -> Array:
+    levels, sums = [], _stored(weights)
+    for _ in _first_rows(weights.shape[-1]):
         padded = jnp.pad(sums, [(0, 0)] * (sums.ndim - 1) + [(0, -sums.shape[-1] % _GROUP)])
         levels.append(padded.reshape((*sums.shape[:-1], -1, _GROUP)))
         sums = jnp.sum(levels[-1], axis=-1)
-    return tuple(levels)
+    return jnp.concatenate(levels, axis=-2)
 
 
-@compiled
-def _updated(tree: "WeightTree", indices: Array, weights: Array) -> tuple[Array, ...]:
-    def one(tree: WeightTree, indices: Array, values: Array) -> tuple[Array, ...]:
+@partial(compiled, like=lambda tree, *_: batch_placement(tree))
+def _updated(tree: "WeightTree", indices: Array, weights: Array) -> Array:
+    def one(tree: WeightTree, indices: Array, values: Array) -> Array:
         is_inside = (indices >= 0) & (indices < tree.size)
         indices, values = jnp.where(is_inside, indices, 0), fail_unless(jnp.all(is_inside), _stored(values))
         indices, values = lax.sort((indices.astype(jnp.int32), values), num_keys=1, is_stable=True)
         # Which of several writes to one place wins is up to the device, so all but the last are dropped.
-        rows = jnp.where(indices == jnp.append(indices[1:], -1), len(tree.levels[0]), indices >> _BITS)
-        levels = []
-        for level in tree.levels:
-            levels.append(level.at[rows, indices % _GROUP].set(values, mode="drop"))
-            indices >>= _BITS
-            rows, values = indices >> _BITS, jnp.sum(levels[-1][indices], axis=-1)
-        return tuple(levels)
+        places = jnp.where(indices == jnp.append(indices[1:], -1), tree.groups.size, indices)
+        starts = _first_rows(tree.size)
+
+        def add_up(state: Pair, rows: Array) -> tuple[Pair, None]:
+            groups, number = state[0], state[1] // _GROUP
+            sums = jnp.sum(groups[rows[0] + number], axis=-1)
+            return (groups.at[rows[1] + number // _GROUP, number % _GROUP].set(sums), number), None
+
+        groups = tree.groups.at[places // _GROUP, places % _GROUP].set(values, mode="drop")
+        return scan(add_up, (groups, indices), np.c_[starts[:-1], starts[1:]])[0][0]
 
     indices, weights = jnp.broadcast_arrays(jnp.atleast_1d(indices), weights)
     if not tree.batch_shape:
@@ -96,12 +128,12 @@ class WeightTree(FixedPrecision, Distribution):
     def __init__(self, weights: ArrayLike | Nested) -> None:
         check_count(getattr(weights, "shape", ()), self._name)
         weights = checked(weights, constraints.weights, common_real(weights), self._name, "weights")
-        self.levels, self.size = _levels(weights), weights.shape[-1]
+        self.groups, self.size = _groups(weights), weights.shape[-1]
 
     @property
     def weights(self) -> Array:
         """The weights as they now are."""
-        return self.levels[0].reshape((*self.levels[0].shape[:-2], -1))[..., : self.size]
+        return self.groups.reshape((*self.groups.shape[:-2], -1))[..., : self.size]
 
     def update(self, indices: ArrayLike | Nested, weights: ArrayLike | Nested) -> Self:
         """A tree in which these weights are replaced. Inside a `scan`, that is done in place.
@@ -123,13 +155,13 @@ class WeightTree(FixedPrecision, Distribution):
         )
         indices = checked(indices, inside, self._real, self._name, "indices")
         weights = checked(weights, constraints.non_negative, self._real, self._name, "weights")
-        return with_fields(self, levels=_updated(aligned(self), indices, weights.astype(self._real)))
+        return with_fields(self, groups=_updated(aligned(self), indices, weights.astype(self._real)))
 
     def _event_rank(self, field: str) -> int:
         return 2
 
     def _total(self) -> Array:
-        return jnp.sum(self.levels[-1], axis=(-2, -1))
+        return jnp.sum(self.groups[..., -1, :], axis=-1)
 
     def _own_valid(self) -> Array:
         return (self._total() > 0) & (self._total() < jnp.inf)
@@ -145,26 +177,31 @@ class WeightTree(FixedPrecision, Distribution):
         return 0, self.size - 1
 
     def _log_prob(self, k: Array) -> Array:
-        weights = self.levels[0].reshape((*self.batch_shape, -1))
+        weights = self.groups.reshape((*self.batch_shape, -1))
         return masked_log(lookup(weights, saturate(k, count_dtype()))) - log(self._total())
 
     def _draw(self, stream: Stream) -> Array:
-        def descend(tree: WeightTree, tails: list[tuple[Array, Array]]) -> Array:
-            choices, index, weight = iter(tails), jnp.zeros(tails[0][0].shape, jnp.int32), tree._total()
-            is_fresh = jnp.array(True)
-            for level in reversed(tree.levels):
-                row = level.at[index].get(mode="clip")
-                is_fresh &= jnp.abs(jnp.sum(row, axis=-1) - weight) <= 32 * eps(row) * weight
-                for p, q in itertools.islice(choices, _BITS):
-                    left, right = (across_few(jnp.add, half, -1) for half in _halves(row))
-                    total = left + right
-                    is_right = jnp.where(right < left, q < right / total, p >= left / total) & (right > 0)
-                    row, index = jnp.where(is_right[..., None], *_halves(row)[::-1]), 2 * index + is_right
-                weight = row[..., 0]
-            return fail_unless(is_fresh, index.astype(count_dtype()))
+        starts = _first_rows(self.size)[::-1]
 
-        pairs = (stream.child(i).pair(self._real) for i in range(_BITS * len(self.levels) // 2))
-        return over_batch(lax.stop_gradient(self), descend, [(u.p, u.q) for pair in pairs for u in pair])
+        def descend(tree: WeightTree, uniforms: Array) -> Array:
+            def choose(state: Pair, level: Pair) -> tuple[Pair, None]:
+                (index, weight), (start, u) = state, level
+                group = tree.groups.at[start + index].get(mode="clip")
+                entries = [group[..., i] for i in range(_GROUP)]
+                # A sum that is out of date, as after an optimiser's step, leaves NaN as the weight.
+                is_fresh = jnp.abs(sum(entries) - weight) <= 32 * eps(group) * weight
+                place = _knock_out(entries, [u[..., i] for i in range(_ROUNDS)])
+                return (_GROUP * index + place, fail_unless(is_fresh, lookup(group, place))), None
+
+            shape = uniforms.shape[:-2]
+            root = jnp.zeros(shape, jnp.int32), jnp.broadcast_to(tree._total(), shape)
+            index, weight = scan(choose, root, (starts, jnp.moveaxis(uniforms, -2, 0)))[0]
+            return fail_unless(weight > 0, index.astype(count_dtype()))
+
+        u = stream.subdivided((len(starts), _ROUNDS)).uniform(self._real)
+        return over_batch(
+            lax.stop_gradient(self), descend, stored(jnp.where(u.p < 0.5, u.p, -u.q)), event_rank=2
+        )
 
     def _table(self) -> Categorical:
         """For the functions that read every weight."""

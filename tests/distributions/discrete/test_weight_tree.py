@@ -44,14 +44,14 @@ def test_no_history_makes_it_drift(size, precision, key):
     np.testing.assert_array_equal(jv.WeightTree(weights).sample(key, 100_000), draws)
 
 
-def test_an_update_in_a_scan_copies_no_level(key):
+def test_an_update_in_a_scan_copies_nothing(key):
     def step(tree, key):
         indices = tree.sample(key, 32)
         return tree.update(indices, 1 / (1 - tree.log_prob(indices))), None
 
     run = jax.jit(lambda tree: jax.lax.scan(step, tree, jax.random.split(key, 5))[0], donate_argnums=0)
     compiled = run.lower(jv.WeightTree(np.ones(2**16))).compile()
-    assert not re.search(r"f32\[(4096,16|65536)\]\S* copy\(", compiled.as_text())
+    assert not re.search(r"f32\[(4369,16|69904)\]\S* copy\(", compiled.as_text())
     assert compiled.memory_analysis().temp_size_in_bytes < 2**16
 
 

@@ -56,14 +56,16 @@ class Transformed(Mapped):
     _limits = Limits(EVERY_FUNCTION, "forward or inverse returned NaN for a rare value")
 
     # For a bijector, the log-determinants of `forward` and of `inverse`.
-    log_dets: tuple[Function, Function] | None = None
+    _log_dets: tuple[Function, Function] | None = None
+    _is_affine = False
 
     def __init__(self, d: Distribution, forward: Any, inverse: Callable | None = None) -> None:
         self.base, d = d, check_distribution(d, self._name, "d")
         if hasattr(forward, "forward_and_log_det"):
             if inverse is not None:
                 raise ValueError(f"{self._name}: a bijector has its own inverse, so give no other.")
-            forward, inverse, self.log_dets = parts_of_bijector(forward, d)
+            self._is_affine = bool(getattr(forward, "is_constant_jacobian", False))
+            forward, inverse, self._log_dets = parts_of_bijector(forward, d)
         self.forward = Function(forward, "forward", jax.ShapeDtypeStruct(d.event_shape, d._dtype))
         if not hasattr(self.forward.result, "shape"):
             raise ValueError(
@@ -149,8 +151,8 @@ class Transformed(Mapped):
             return self._log_volume(self.inverse, y)
 
         def at(law: Transformed, y: Array) -> Array:
-            if law.log_dets:
-                return law.log_dets[1](y)
+            if law._log_dets:
+                return law._log_dets[1](y)
             return log(jnp.abs(jax.jvp(law._backward, (y,), (jnp.ones_like(y),))[1]))
 
         # At an end of the support the stretch may be infinite, and would pass a NaN on to the parameters.
@@ -161,8 +163,8 @@ class Transformed(Mapped):
 
     def _log_volume(self, function: Function | None, x: Array) -> Array:
         """log |det| of the Jacobian of `forward` or `inverse`."""
-        if self.log_dets:
-            return self.log_dets[function is not self.forward](x).astype(self._real)
+        if self._log_dets:
+            return self._log_dets[function is not self.forward](x).astype(self._real)
         if function is None or self.event_shape != self.base.event_shape:
             self._backward(x)
             raise lacks(self, "density", "forward changes the shape of a draw")
@@ -270,7 +272,7 @@ class Transformed(Mapped):
         )
 
     def _most_likely(self) -> Array:
-        if self.inverse is not None and self.base._kind.is_discrete:
+        if self._is_affine or (self.inverse is not None and self.base._kind.is_discrete):
             return self._forward(convert(jnp.asarray(self.base._most_likely()), self.base._dtype))
         return super()._most_likely()
 
