@@ -90,7 +90,7 @@ def _updated(tree: "WeightTree", indices: Array, weights: Array) -> Array:
         places = jnp.where(indices == jnp.append(indices[1:], -1), tree.groups.size, indices)
         starts = _first_rows(tree.size)
 
-        def add_up(state: Pair, rows: Array) -> tuple[Pair, None]:
+        def add_up(state: tuple, rows: Array) -> tuple:
             groups, number = state[0], state[1] // _GROUP
             sums = jnp.sum(groups[rows[0] + number], axis=-1)
             return (groups.at[rows[1] + number // _GROUP, number % _GROUP].set(sums), number), None
@@ -184,7 +184,7 @@ class WeightTree(FixedPrecision, Distribution):
         starts = _first_rows(self.size)[::-1]
 
         def descend(tree: WeightTree, uniforms: Array) -> Array:
-            def choose(state: Pair, level: Pair) -> tuple[Pair, None]:
+            def choose(state: tuple, level: tuple) -> tuple:
                 (index, weight), (start, u) = state, level
                 group = tree.groups.at[start + index].get(mode="clip")
                 entries = [group[..., i] for i in range(_GROUP)]
