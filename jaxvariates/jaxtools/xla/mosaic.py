@@ -56,6 +56,7 @@ _STAND_INS: dict[str, Callable] = {
     "reduce_or": _any,
     "reduce_and": lambda x, axes, **_: ~_any(~x, axes),
     "reduce_precision": lambda x, **_: x,  # It only steers XLA's fusion.
+    "reshard": lambda x, **_: x,  # JAX 0.11 adds it to some programs that have no mesh.
     "stop_gradient": lambda x: x,
     "platform_index": lambda platforms: np.int32(_cuda_branch(platforms)),
 }
