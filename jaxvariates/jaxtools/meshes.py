@@ -44,6 +44,13 @@ def placement(*arrays: tuple[Any, int]) -> Placement:
     return [axes[axis] for axis in sorted(axes)]
 
 
+def sharding_within_rows(x: Array) -> Any:
+    """The sharding of x if it is known to split the last axis among devices, or else None."""
+    is_placed = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+    sharding = x.sharding if is_placed else jax.typeof(x).sharding
+    return sharding if sharding.shard_shape(x.shape)[-1] != x.shape[-1] else None
+
+
 def on_mesh(x: Array, mesh: Any, spec: tuple = ()) -> Array:
     return jax.sharding.reshard(x, NamedSharding(mesh, PartitionSpec(*spec)))
 

@@ -230,6 +230,26 @@ def decoding(kind, axis):
         assert all(math.prod(map(int, shape.split(","))) <= 8 * 128 for shape in shapes), (name, shapes)
 
 
+def a_table_of_split_rows(kind):
+    """It is built, stored and drawn from with no device holding a whole row, and gives the usual draws."""
+    key, mesh = jax.random.key(1), mesh_of(AxisType[kind])
+    for length in (2**13, 2**17):  # The two have different numbers of cutpoints for each weight.
+        logits = 3 * np.random.default_rng(0).standard_normal((2, length), np.float32)
+        whole = jv.Categorical.from_logits(logits)
+        expected = whole.sample(key, 20_000)
+        with jax.set_mesh(mesh) if kind == "Explicit" else contextlib.nullcontext():
+            sharded = jax.device_put(logits, NamedSharding(mesh, P(None, "x")))
+            law = jv.Categorical.from_logits(sharded)
+            np.testing.assert_array_equal(law.sample(key, 20_000), expected)
+            few = jax.jit(lambda x: jv.Categorical.from_logits(x).sample(key, 4)).lower(sharded).compile()
+            np.testing.assert_array_equal(few(sharded), expected[:4])
+        assert str(length) not in " ".join(moved_arrays(few))
+        assert jax.tree.structure(law) == jax.tree.structure(whole)
+        for leaf, other in zip(jax.tree.leaves(law), jax.tree.leaves(whole), strict=True):
+            assert leaf.shape == other.shape
+            assert leaf.size < length or leaf.addressable_shards[0].data.size == leaf.size // 4
+
+
 def batches_in_chunks():
     """A batch that is taken a little at a time stays on its devices."""
     rng, split = np.random.default_rng(0), NamedSharding(mesh_of(AxisType.Auto), P("x"))

@@ -69,6 +69,7 @@ def test_on_eight_simulated_devices(check):
             slow([f"decoding {how}"], id=f"decoding-{how}")
             for how in ("Auto batch", "Explicit batch", "Explicit vocabulary")
         ),
+        *(slow([f"a_table_of_split_rows {kind}"], id=f"split-rows-{kind}") for kind in ("Auto", "Explicit")),
         slow(["a_simulation"], id="simulation"),
         slow(["a_density_that_closes_over_sharded_data"], id="closure"),
         *(slow([f"explicit_axes {name} all"], id=f"explicit-{name}") for name in CASES if name not in SUMMED),

@@ -20,7 +20,11 @@ from jaxvariates.core.kind import Kind
 from jaxvariates.core.parameters import is_valid
 from jaxvariates.core.parts import adapted
 from jaxvariates.distributions.discrete.alias_table import AliasTable, build_aliases
-from jaxvariates.distributions.discrete.cutpoint_table import CutpointTable, build_cutpoints, draw_by_counting
+from jaxvariates.distributions.discrete.cutpoint_table import (
+    CutpointTable,
+    build_without_gathering,
+    draw_by_counting,
+)
 from jaxvariates.distributions.discrete.table import Table, check_count
 from jaxvariates.extend import (
     ATOMS,
@@ -124,7 +128,9 @@ class Categorical(FixedPrecision, Distribution):
         if shape[-1] > FEW_WEIGHTS:
             weights = lax.stop_gradient(self._weights())
             size = default_cutpoints(shape[-1]) if method == "cutpoint" else None
-            self._table = build_aliases(weights) if method == "alias" else build_cutpoints(weights, size)
+            self._table = (
+                build_aliases(weights) if method == "alias" else build_without_gathering(weights, size)
+            )
             self._witness = _checksum(lax.stop_gradient(self._source()))
 
     def _checked_values(self, values: Any, source: Any, shape: Shape) -> Array | None:

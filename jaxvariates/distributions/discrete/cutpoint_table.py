@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvariates.algorithms.cutpoint import find_cutpoints, look_up
 from jaxvariates.core.constraints import some_positive
@@ -12,6 +12,8 @@ from jaxvariates.extend import Stream, TailProbability
 from jaxvariates.jaxtools.compiled import compiled, like_rows
 from jaxvariates.jaxtools.dtypes import count_dtype
 from jaxvariates.jaxtools.groups import Positions, gather
+from jaxvariates.jaxtools.meshes import sharding_within_rows
+from jaxvariates.jaxtools.nodes import freeze, with_fields
 from jaxvariates.numerics.cumulative_shares import cumulative_shares
 from jaxvariates.numerics.wide import Wide
 
@@ -44,3 +46,16 @@ def draw_by_counting(weights: Array, stream: Stream) -> Array:
 
 
 build_cutpoints = compiled(lambda weights, m: CutpointTable(weights, m), static=(1,), like=like_rows(1))
+_build_split_rows = compiled(lambda weights: CutpointTable(weights, None), like=like_rows(0))
+
+
+def build_without_gathering(weights: Array, m: int | None) -> CutpointTable:
+    """Finding cutpoints needs whole rows. A row that is split among devices gets cutpoints of 0 instead.
+
+    Its draws then search, and give the same values, and a checkpoint has the same leaves either way.
+    """
+    sharding = sharding_within_rows(weights)
+    if sharding is None:
+        return build_cutpoints(weights, m)
+    cutpoints = None if m is None else lax.full((*weights.shape[:-1], m), 0, jnp.int32, sharding=sharding)
+    return freeze(with_fields(_build_split_rows(weights), cutpoints=cutpoints))
