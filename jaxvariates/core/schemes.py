@@ -28,7 +28,7 @@ class Design(NamedTuple):
     """A scheme, the number of rows in the whole experiment, and the dimensions already taken."""
 
     scheme: str = "independent"
-    rows: int = 0
+    rows: int | Array = 0
     first_dimension: int = 0
 
 
@@ -97,9 +97,11 @@ def uniforms(
         return TailProbability.from_bits(Wide(high, stream.bits().low), dtype)
 
     # A uniform rotation makes each row's stratum exactly uniform, whatever the permutation.
-    rotation = wide.scale(by_dimension.child(1).bits(), wide.word(design.rows))
+    rotation = wide.scale(by_dimension.child(1).bits(), jnp.uint32(design.rows))
     stratum = shuffle(absolute.low, design.rows, seed) + rotation
     stratum = jnp.where(stratum >= design.rows, stratum - design.rows, stratum)
     within = stream.uniform(dtype)
     below, above = (stratum.astype(dtype) + within.p, (design.rows - 1 - stratum).astype(dtype) + within.q)
-    return TailProbability.from_tail(jnp.minimum(below, above) / design.rows, above < below)
+    return TailProbability.from_tail(
+        jnp.minimum(below, above) / jnp.asarray(design.rows, dtype), above < below
+    )

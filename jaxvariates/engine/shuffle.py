@@ -35,9 +35,17 @@ def _encipher(x: Array, side: Array, seed: Wide, in_passes: bool = False) -> Arr
     return (halves >> 16) * side + (halves & np.uint32(0xFFFF))
 
 
-def shuffle(index: Array, size: int, seed: Wide) -> Array:
-    """Entries of the permutation of range(size) that the seed picks."""
-    side = wide.word(math.isqrt(size - 1) + 1)
+def _side(size: int | Array) -> Array:
+    """The side of the smallest square that holds this many entries, for sizes up to 2^31."""
+    if isinstance(size, int):
+        return wide.word(math.isqrt(size - 1) + 1)
+    nearest = jnp.round(jnp.sqrt(size.astype(jnp.float32))).astype(jnp.uint32)
+    return jnp.where(nearest * nearest < size, nearest + 1, nearest)
+
+
+def shuffle(index: Array, size: int | Array, seed: Wide) -> Array:
+    """Entries of the permutation of range(size) that the seed picks. An array's type must be uint32."""
+    side = _side(size)
 
     def walk(x: Array, seed: Wide) -> Array:
         """A permutation's cycle returns to its start, which is in range, so the walk ends."""
@@ -57,4 +65,4 @@ def shuffle(index: Array, size: int, seed: Wide) -> Array:
     def walk_on(at: Positions) -> Array:
         return walk(gather(x, x.shape, at), Wide(*(gather(word, x.shape, at) for word in seed)))
 
-    return x if int(side) ** 2 == size else fill_where(x >= size, walk_on, x)
+    return x if isinstance(size, int) and int(side) ** 2 == size else fill_where(x >= size, walk_on, x)

@@ -65,10 +65,15 @@ class Chunks:
     stride: Any
     whole: Any
     rest: Any
+    strata: Any
     offset: Wide | None
     width: int = dataclasses.field(metadata={"static": True})
     replicates: int = dataclasses.field(metadata={"static": True})
-    design: Design = dataclasses.field(metadata={"static": True})
+    scheme: str = dataclasses.field(metadata={"static": True})
+
+    @property
+    def design(self) -> Design:
+        return Design(self.scheme, self.strata)
 
     def rows_of(self, index: Array) -> tuple[Wide, Array]:
         """The first row of a chunk, and which of its `width` rows count."""
@@ -200,14 +205,21 @@ def run_experiment(
     The rows start at `offset`, and only the first `limit` chunks are run, which may be traced.
     """
     room, devices = None if is_staging() else layout.room, 1 if mesh is None else mesh.size
-    design = Design(layout.scheme, layout.rows * (layout.scheme == "latin_hypercube"))
+    strata = np.uint32(layout.rows if layout.scheme == "latin_hypercube" else 0)
     whole: Any
     rest: Any
     whole, rest = map(np.uint32, divmod(layout.rows, layout.chunk))
     if limit is not None:
         whole, rest = jnp.minimum(whole, limit), jnp.where(limit > whole, rest, 0)
     chunks = Chunks(
-        np.uint32(layout.chunk), whole, rest, offset, room or layout.chunk, layout.replicates, design
+        np.uint32(layout.chunk),
+        whole,
+        rest,
+        strata,
+        offset,
+        room or layout.chunk,
+        layout.replicates,
+        layout.scheme,
     )
     each = -(-layout.chunks // (devices * (_PROGRESS_STEPS if progress else 1)))
     each = min(each, _CHUNKS_IN_A_STEP) if room else math.prod(branching(each))

@@ -92,6 +92,16 @@ def test_a_new_number_of_draws(sizes, key):
     np.testing.assert_allclose(found[2].std_error, whole.std_error, rtol=1e-5)
 
 
+def test_a_new_number_of_strata(key):
+    def estimate(n):
+        return jv.expectation(key, jnp.square, jv.Uniform(), n, scheme="latin_hypercube")
+
+    estimate(16 * 300)
+    with compiling_nothing():
+        found = estimate(16 * 1025)
+    assert abs(found.mean - 1 / 3) < 5 * found.std_error < 5e-5
+
+
 def test_an_eager_truncation_compiles_a_rare_regime_when_it_meets_one():
     def median(low, high):
         return jv.Truncated(jv.Exponential(), low, high).quantile(0.5)
