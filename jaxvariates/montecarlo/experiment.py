@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -32,8 +32,6 @@ _MOST_ROWS = 2**44
 _PROGRESS_STEPS = 50
 # The rows in a chunk, and the most rows in a run that takes such chunks. Each pair is compiled once.
 _ROOMS = (64, 256), (2048, 2**17), (2**16, math.inf)
-# An eager step has room for this many chunks on each device, and skips those that it does not need.
-_CHUNKS_IN_A_STEP = 64
 
 
 class Layout(NamedTuple):
@@ -160,6 +158,16 @@ def _merged(steps: list[Summary], are_used: Array) -> Summary:
     return jax.vmap(jax.vmap(merge, 1), 1)(stacked)
 
 
+def _fanned_out(operands: Any, steps: int) -> Iterator[Any]:
+    """The operands of each step. Each group shares a copy, so reverse mode adds the gradients in a tree."""
+    if steps <= RADIX:
+        yield from [operands] * steps
+        return
+    for group, shared in enumerate(_fanned_out(operands, -(-steps // RADIX))):
+        copy = jax.tree.map(lambda x: jnp.copy(x) if is_traced(x) and is_float(x) else x, shared)
+        yield from [copy] * min(RADIX, steps - group * RADIX)
+
+
 def _merge_steps(steps: list[Summary]) -> Summary:
     """In a tree, and always so many at once, so that their number compiles nothing."""
     if len(steps) == 1:
@@ -222,19 +230,17 @@ def run_experiment(
         layout.scheme,
     )
     each = -(-layout.chunks // (devices * (_PROGRESS_STEPS if progress else 1)))
-    each = min(each, _CHUNKS_IN_A_STEP) if room else math.prod(branching(each))
+    # An eager step has room for `RADIX` chunks on each device, and skips those that it does not need.
+    each = min(each, RADIX) if room else math.prod(branching(each))
     steps, parts = -(-layout.chunks // (devices * each)), []
-    for number in _with_bar(steps, progress) if progress else range(steps):
+    numbers = _with_bar(steps, progress) if progress else range(steps)
+    for number, own in zip(numbers, _fanned_out(operands, steps), strict=True):
         step = (
             chunks,
             np.uint32(number * devices * each),
             np.uint32(each) if room or limit is not None else None,
         )
-        parts.append(
-            _run_step(
-                chunk, operands, key, step, plan, mesh, (_CHUNKS_IN_A_STEP,) if room else branching(each)
-            )
-        )
+        parts.append(_run_step(chunk, own, key, step, plan, mesh, (RADIX,) if room else branching(each)))
         if progress:
             jax.block_until_ready(parts[-1])
     return _conclude(_merge_steps(parts))
