@@ -24,8 +24,9 @@ _STALLED = 0.7
 _WORST_FINAL_ERROR = 0.25
 # In float32 and float64: a Newton step this small leaves an error of its square, which is rounding.
 _CLOSE = 2e-4, 1e-8
-# Enough to bisect the whole range of floats three times over.
-_MOST_STEPS = 96, 192
+# Far out in a light tail, Newton's method creeps without stalling. So after this many steps, every second
+# one is a bisection, and any bracket closes within the limit for float32 or float64.
+_FREE_STEPS, _MOST_STEPS = 16, (96, 192)
 
 
 def _on_side(tails: Tails, u: TailProbability) -> Array:
@@ -127,7 +128,6 @@ def solve_real(
     Unless the density is `smooth`, it may have inner jumps and poles, where Newton's step misleads.
     """
     guess, low, high, _ = jnp.broadcast_arrays(guess, low, high, u.p)
-    # One more step squares an error this small down to rounding. The limit is three full bisections.
     close, limit = by_width(guess, *_CLOSE), by_width(guess, *_MOST_STEPS)
 
     def newton(x: Array, error: Array, log_length: Array) -> Array:
@@ -161,7 +161,8 @@ def solve_real(
         settled |= smooth & jnp.isfinite(room) & (size * (size + moved / room) <= eps(size))
         converged = (settled | still) & (proposal >= below) & (proposal <= above)
         converged &= jnp.isfinite(error) & (size < _WORST_FINAL_ERROR)
-        x = jnp.where((size < _STALLED * s.error) & ~jnp.isnan(proposal), proposal, middle)
+        is_free = (s.steps < _FREE_STEPS) | (s.steps & 1 == 1)
+        x = jnp.where(is_free & (size < _STALLED * s.error) & ~jnp.isnan(proposal), proposal, middle)
         x = jnp.minimum(jnp.maximum(x, inner_low), inner_high)
         x = jnp.where(jnp.isfinite(x), x, middle)
         closed = (inner_low >= above) | (x <= below) | (x >= above)
