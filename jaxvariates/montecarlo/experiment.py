@@ -31,7 +31,8 @@ FEW_FOR_A_WHILE_LOOP = 64
 _MOST_ROWS = 2**44
 _PROGRESS_STEPS = 50
 # The rows in a chunk, and the most rows in a run that takes such chunks. Each pair is compiled once.
-_ROOMS = (64, 256), (2048, 2**17), (2**16, math.inf)
+# The first two ranges fit in one step of `RADIX` chunks, so they never compile a merge of steps.
+_ROOMS = (64, 256), (4096, 2**17), (2**16, math.inf)
 
 
 class Layout(NamedTuple):
