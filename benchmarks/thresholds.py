@@ -58,6 +58,12 @@ TRIALS = [
     ("core.sampling._FEW_DRAWS", 0, draws(lambda a: jv.Truncated(jv.Gamma(a), 1, 3), ()), spread(MILLION)),
     ("engine.layout._SHORT_ROW", 1, draws(jv.Poisson, 500000), spread(2)),
     ("engine.shuffle._GATHER_FROM", NEVER, draws(jv.Uniform, MILLION + 500, scheme="latin_hypercube"), 0.0),
+    (
+        "engine.shuffle._RARE_STRAYS",
+        0,
+        draws(jv.Uniform, 5, scheme="latin_hypercube"),
+        spread(200000, 0, 0.5),
+    ),
     ("engine.layout._TILE_ABOVE", NEVER, draws(jv.Gamma, MILLION + 1), 2.5),
     ("engine.layout.ROW_BLOCK", NEVER, draws(jv.Gamma, 10 * MILLION), 2.5),
     ("engine.layout.ROW_BLOCK", NEVER, draws(lambda a: jv.Beta(a, a)), 2.5),

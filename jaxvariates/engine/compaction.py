@@ -19,7 +19,7 @@ from jaxvariates.numerics.running_sums import running_sum
 # On a CPU a chunk is about this share of the positions, in whole vectors and up to the size of the cache:
 # wide enough to hide a loop step's overhead, and narrow enough that little of it is padding.
 _CHUNKS, _VECTOR, _WIDEST = 128, 64, 2**16
-# On an accelerator, rare positions come in chunks this many times narrower.
+# Rare positions come in chunks this many times narrower.
 _RARITY = 16
 # An accelerator waits for the host after each chunk, so its chunks are this many times wider.
 _WIDENING = 32
@@ -130,12 +130,12 @@ def select(groups: Groups, words: Array) -> Selection:
     )
 
 
-def select_by_search(groups: Groups, words: Array, width: int) -> Selection:
-    """As `select`, for an accelerator, where one fused search is quicker than making a list."""
+def select_by_search(groups: Groups, words: Array, width: int, fused: bool = True) -> Selection:
+    """As `select`, with no list. That saves memory, and on an accelerator one fused search is quicker."""
     ranking = Ranking.of(words)
 
     def chunk(start: Array) -> tuple[Array, Array]:
-        members = ranking.member(start + groups.slots(width), fused=True)
+        members = ranking.member(start + groups.slots(width), fused)
         return members, members[..., :1]
 
     return Selection(groups, chunk, width, _greatest(ranking.sizes))
@@ -156,7 +156,10 @@ def fill_where(mask: Array, compute: Compute, values: Array, rare: bool = False)
     words, grouped = pack(groups.split(mask)), groups.split(values, values.ndim - mask.ndim)
 
     def on_cpu() -> Array:
-        return select(groups, words).fill(compute, grouped)
+        if not rare:
+            return select(groups, words).fill(compute, grouped)
+        width = chunk_width(max(groups.members // _RARITY, min(groups.members, _VECTOR)))
+        return select_by_search(groups, words, width, fused=False).fill(compute, grouped)
 
     def on_accelerator() -> Array:
         width = min(groups.members, _WIDENING * max(_VECTOR, groups.members // (_CHUNKS * _RARITY**rare)))

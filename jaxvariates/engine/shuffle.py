@@ -20,6 +20,8 @@ from jaxvariates.numerics.wide import Wide
 
 # Among this many entries, gathering those that are out of range beats another pass over them all.
 _GATHER_FROM = 2**17
+# If under one entry in this many is out of range, a search finds them. A list is quicker, but takes memory.
+_RARE_STRAYS = 32
 
 
 def _encipher(x: Array, side: Array, seed: Wide, in_passes: bool = False) -> Array:
@@ -65,4 +67,7 @@ def shuffle(index: Array, size: int | Array, seed: Wide) -> Array:
     def walk_on(at: Positions) -> Array:
         return walk(gather(x, x.shape, at), Wide(*(gather(word, x.shape, at) for word in seed)))
 
-    return x if isinstance(size, int) and int(side) ** 2 == size else fill_where(x >= size, walk_on, x)
+    if not isinstance(size, int):
+        return fill_where(x >= size, walk_on, x)
+    spare = int(side) ** 2 - size
+    return fill_where(x >= size, walk_on, x, rare=spare * _RARE_STRAYS < size) if spare else x

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxvariates.inversion.tail_cells import TailCells
 from jaxvariates.jaxtools.arrays import lookup
 from jaxvariates.jaxtools.control import fori_loop
-from jaxvariates.jaxtools.xla.fusion import keep_in_loop
+from jaxvariates.jaxtools.xla.fusion import keep_in_loop, materialize
 from jaxvariates.numerics.tail_probability import TailProbability, Tails
 
 # The log of the smaller tail that a probability asks for, and whether that is the upper one.
@@ -51,11 +51,16 @@ def _level(log_tail: Array, upper: Array) -> Array:
 def _search(levels: Array, first: Array, packed: Array, target: Target, start: Array, steps: Array) -> Array:
     """For each probability, the first count whose level reaches its target, among 2^steps from `start` on."""
 
-    def halve(step: Array, k: Array) -> Array:
+    def falls_short(k: Array, packed: Array) -> Array:
         """The target is found anew at each step, which takes no longer than to store it."""
-        own, stride = keep_in_loop(packed, step), (1 << (steps - 1 - step)).astype(k.dtype)
-        wanted = _level(*target(TailProbability.from_tail(jnp.abs(own), own < 0)))
-        return jnp.where(lookup(levels, k + (stride - 1 - first)) < wanted, k + stride, k)
+        wanted = _level(*target(TailProbability.from_tail(jnp.abs(packed), packed < 0)))
+        return lookup(levels, k - first) < wanted
+
+    def halve(step: Array, k: Array) -> Array:
+        """The comparison is stored, since XLA would copy counts that one loop both looks up and changes."""
+        stride = (1 << (steps - 1 - step)).astype(k.dtype)
+        is_short = materialize(lambda: falls_short(k + (stride - 1), keep_in_loop(packed, step)))
+        return jnp.where(is_short, k + stride, k)
 
     return fori_loop(steps, halve, start)
 
