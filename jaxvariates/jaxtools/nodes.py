@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxvariates.jaxtools.arrays import Shape
 from jaxvariates.jaxtools.chunks import in_chunks
@@ -344,10 +344,15 @@ def over_batch(
 
     rows, with_rows = _differing_leaves(node, batch)
     rows = [row.reshape((count, *row.shape[len(batch) :])) for row in rows]
-    mapped = jax.vmap(lambda own: function(with_rows(own[0]), *own[1]))
     inputs = rows, jax.tree.map(split, arrays)
+
+    def on_one(own: tuple) -> Any:
+        return function(with_rows(own[0]), *own[1])
+
     if at_once is None or count <= at_once:
-        return jax.tree.map(join, mapped(inputs))
+        return jax.tree.map(join, jax.vmap(on_one)(inputs))
+    # A single element needs no `vmap`, under which loops and branches would keep spare copies.
+    mapped = partial(lax.map, on_one) if at_once == 1 else jax.vmap(on_one)
     return jax.tree.map(join, in_chunks(mapped, inputs, (count,), at_once))
 
 
